@@ -1,0 +1,93 @@
+"""From trees to torch operations."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from fpexplorer.formula.tree import REDUCTIONS, Node, ordered
+
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "^": torch.pow,
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "heaviside": lambda u: (u.sign() + 1) / 2,
+}
+
+
+def _power(exponent: float) -> Callable[[Tensor], Tensor]:
+    """torch's general power is many times slower than multiplying."""
+    if exponent in (4, 6, 8):
+        return lambda u: u.square().pow(exponent / 2)
+    return lambda u: u.pow(exponent)
+
+
+def _reduction(op: str, dimension: int) -> Callable[[Tensor], Tensor]:
+    def reduce(u: Tensor) -> Tensor:
+        mean = u.mean(-2, keepdim=True) if u.ndim >= 2 else u
+        return mean if op == "mean" else mean * dimension
+
+    return reduce
+
+
+class Program:
+    """Formulas flattened into one list of steps. Constant parts are folded, and repeated parts are computed once.
+
+    A value has shape (..., 1, count), or (..., dimension, count) if it is a vector, or broadcasts to that.
+    """
+
+    def __init__(self, roots: Sequence[Node], constants: Mapping[str, Tensor], dimension: int = 1) -> None:
+        self.inputs: dict[str, int] = {}
+        self._slots: list[Tensor | None] = []
+        self._steps: list[tuple[int, Callable[..., Tensor], list[int]]] = []
+        self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor | None]] = {}
+        slot_of: dict[Node, int] = {}
+        seen: dict[tuple[object, ...], int] = {}
+        for node in ordered(roots):
+            operands = [slot_of[operand] for operand in node.operands]
+            key = (node.op, node.value, node.name, *operands)
+            if key not in seen:
+                seen[key] = len(self._slots)
+                self._slots.append(self._compile(node, operands, constants, dimension))
+            slot_of[node] = seen[key]
+        self._outputs = [slot_of[root] for root in roots]
+
+    def _compile(
+        self, node: Node, operands: list[int], constants: Mapping[str, Tensor], dimension: int
+    ) -> Tensor | None:
+        """The node's value if it is constant. Otherwise None, after noting how to get it."""
+        slot = len(self._slots)
+        if node.op == "number" or node.name == "pi":
+            return torch.tensor(math.pi if node.name else node.value, dtype=torch.float64)
+        if node.op == "name":
+            if node.name not in constants:
+                self.inputs[node.name] = slot
+            return constants.get(node.name)
+        known = [self._slots[operand] for operand in operands]
+        if node.op in REDUCTIONS:
+            operation = _reduction(node.op, dimension)
+        else:
+            operation = _OPERATIONS.get(node.op) or getattr(torch, node.op)
+        if all(value is not None for value in known):
+            return operation(*known)
+        if node.op == "^" and known[1] is not None and known[1].ndim == 0:
+            operation, operands = _power(known[1].item()), operands[:1]
+        self._steps.append((slot, operation, operands))
+        return None
+
+    def __call__(self, lookup: Callable[[str], Tensor], like: Tensor) -> list[Tensor]:
+        """Each formula's value, with the dtype and device of `like`. `lookup` gives the inputs by name."""
+        place = (like.device, like.dtype)
+        if place not in self._placed:
+            self._placed[place] = [None if value is None else value.to(*place) for value in self._slots]
+        slots: list = list(self._placed[place])
+        for name, slot in self.inputs.items():
+            slots[slot] = lookup(name)
+        for slot, operation, operands in self._steps:
+            slots[slot] = operation(*[slots[operand] for operand in operands])
+        return [slots[slot] for slot in self._outputs]

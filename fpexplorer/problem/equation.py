@@ -1,0 +1,195 @@
+"""The Itô equation dX = b(t, X) dt + B(t, X) dW as functions of tensors."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fpexplorer import formula
+from fpexplorer.errors import ProblemError
+from fpexplorer.problem.coefficients import Coefficient, Typed, Written, downhill, evaluator, total, typed_drift
+from fpexplorer.problem.initial import Initial
+from fpexplorer.problem.model import Model
+from fpexplorer.problem.noise import DiagonalNoise, MatrixNoise, Noise, square_root
+
+Time = float | Tensor
+
+
+class Equation:
+    """Points have shape (..., dimension, count). A time, or a varied parameter, broadcasts to (..., 1, count).
+
+    The parameters named in `varied` take their values from `at`, so that one batch can hold many settings.
+    """
+
+    def __init__(self, model: Model, varied: Sequence[str] = ()) -> None:
+        self.model, self.domain, self.t_end = model, model.domain, model.t_end
+        self.initial: Initial | None = model.initial
+        self.variables = list(model.scope.variables)
+        self.dimension = len(self.variables)
+        self.settings = {name: torch.tensor(model.scope.values[name], dtype=torch.float64) for name in varied}
+        self._drift = self._compile_drift(varied)
+        self.potential = self._compile_potential(varied)
+        self._noise, self.matrix, self.additive = self._compile_noise(varied)
+        self._rooted: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
+        self._check_tensor()
+        self.width = self.noise(self._example).width
+        self._corrected = model.stratonovich and not self.additive
+        self._own_noise = self._corrected and not self.matrix and self._noise_is_own()
+
+    @cached_property
+    def _example(self) -> Tensor:
+        """Points inside the domain. Their count is no size that a coefficient's result could have by chance."""
+        count = self.dimension + 13
+        z = torch.randn(self.dimension, count, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        return self.domain.fold(z if self.initial is None else self.initial.push(z) + 1e-3 * z)
+
+    def _written(self, function: object, where: str, shapes: Sequence[Sequence[int]]) -> Written:
+        assert callable(function)
+        written = Written(function, where, self.model.scope, self._example)
+        shape = written(self._example, {}).shape[:-1]
+        if not any(len(shape) == len(s) and all(b in (a, -1) for a, b in zip(shape, s, strict=True)) for s in shapes):
+            cause = f"the function gives shape {tuple(shape)} for each point"
+            raise ProblemError(where, cause, f"Return shape (count, {shapes[0][0]}).")
+        return written
+
+    def _compile_drift(self, varied: Sequence[str]) -> Coefficient:
+        drift, potential, parts = self.model.drift, self.model.potential, []
+        if callable(drift):
+            parts.append(self._written(drift, "drift", [[self.dimension]]))
+            drift = None
+        if callable(potential):
+            parts.append(downhill(self._written(potential, "potential", [[1]])))
+            potential = None
+        if drift is not None or potential is not None:
+            parts.append(typed_drift(drift, potential, self.model.scope, varied))
+        return total(parts)
+
+    def _compile_potential(self, varied: Sequence[str]) -> Coefficient | None:
+        potential = self.model.potential
+        if callable(potential):
+            return self._written(potential, "potential", [[1]])
+        return None if potential is None else evaluator([potential], self.model.scope, varied)
+
+    def _compile_noise(self, varied: Sequence[str]) -> tuple[Coefficient, bool, bool]:
+        """The coefficient, whether it is a matrix, and whether it is known to be the same at every point."""
+        noise, n, scope = self.model.noise, self.dimension, self.model.scope
+        if not isinstance(noise, Typed):
+            written = self._written(noise, self.model.noise_field, [[n], [1], [n, -1]])
+            return written, written(self._example, {}).ndim == 3, False
+        flat = evaluator(noise.trees, scope, varied)
+        additive = all(name in ("t", "pi", *scope.constants()) for name in formula.names(*noise.trees))
+        if noise.columns:
+            return lambda x, inputs: flat(x, inputs).unflatten(-2, (n, -1)), True, additive
+        return flat, False, additive
+
+    def _check_tensor(self) -> None:
+        where = self.model.noise_field
+        if where == "diffusion_tensor" and self.matrix:
+            a = self._noise(self._example, self._inputs(self._example, 0.0)).nan_to_num()
+            if a.shape[0] != a.shape[1] or not torch.allclose(a, a.transpose(0, 1), rtol=1e-6, atol=0):
+                raise ProblemError(where, "the matrix is not symmetric", "Make entry (i, j) equal entry (j, i).")
+            if self.model.stratonovich and not self.additive:
+                cause = "a Stratonovich equation depends on B itself, which a matrix B Bᵀ does not fix"
+                raise ProblemError(where, cause, "Give noise instead.")
+        if self.additive and not self.noise(self._example, (self.t_end or 0) * 1e-6).values.isfinite().all():
+            cause = "is not finite" if where == "noise" else "is not finite and positive semi-definite"
+            raise ProblemError(where, f"its value {cause}", "Check its signs and its parameters.")
+
+    def at(self, settings: Mapping[str, Tensor], initial: Initial | None = None) -> "Equation":
+        """The same equation at other values of the varied parameters."""
+        other = copy(self)
+        other.settings, other.initial = dict(settings), initial or self.initial
+        return other
+
+    def _inputs(self, x: Tensor, t: Time) -> dict[str, Tensor]:
+        inputs = {name: value.to(x) for name, value in self.settings.items()}
+        if self.t_end is not None:
+            inputs["t"] = t if isinstance(t, Tensor) else x.new_full((), t)
+        return inputs
+
+    def drift(self, x: Tensor, t: Time = 0.0) -> Tensor:
+        """b in Itô's sense, with the shape of x."""
+        drift = self._drift(x, self._inputs(x, t)).expand_as(x)
+        return drift + self._ito_correction(x, t) if self._corrected else drift
+
+    def noise(self, x: Tensor, t: Time = 0.0) -> Noise:
+        values = self._noise(x, self._inputs(x, t))
+        squared = self.model.noise_field == "diffusion_tensor"
+        if self.matrix:
+            return MatrixNoise(self._root(values) if squared else values)
+        values = values.sqrt() if squared else values
+        return DiagonalNoise(values.expand(*values.shape[:-2], self.dimension, values.shape[-1]))
+
+    def _root(self, tensor: Tensor) -> Tensor:
+        """The square root of a diffusion tensor. That of a constant one is kept."""
+        if not self.additive or tensor._base is None:
+            return square_root(tensor)
+        source, root = self._rooted.get((tensor.device, tensor.dtype), (None, tensor))
+        if source is not tensor._base:
+            root = square_root(tensor)
+            self._rooted[tensor.device, tensor.dtype] = tensor._base, root
+        return root
+
+    def _noise_slope(self, x: Tensor, t: Time, direction: Tensor) -> Tensor:
+        """The derivative of B along `direction`."""
+
+        def values(point: Tensor) -> Tensor:
+            return self.noise(point, t).values
+
+        return torch.autograd.functional.jvp(values, x, direction.expand_as(x), create_graph=x.requires_grad)[1]
+
+    def _noise_is_own(self) -> bool:
+        """Whether each variable's noise depends on that variable alone. Each pair differs in a bit of its indices."""
+        index = torch.arange(self.dimension)[:, None]
+        halves = [(index >> bit) % 2 == side for bit in range(self.dimension.bit_length()) for side in (0, 1)]
+        t = (self.t_end or 0) * 0.37
+        slopes = (self._noise_slope(self._example, t, half * self._example) * ~half for half in halves)
+        return not any(slope.nan_to_num().any() for slope in slopes)
+
+    def _ito_correction(self, x: Tensor, t: Time) -> Tensor:
+        """½ Σ_jk B_jk ∂B_ik/∂x_j, which turns a Stratonovich drift into an Itô drift."""
+        values = self.noise(x, t).values
+        if self._own_noise:
+            correction = self._noise_slope(x, t, values)
+        elif self.matrix:
+            slopes = [self._noise_slope(x, t, column)[..., k, :] for k, column in enumerate(values.unbind(-2))]
+            correction = torch.stack(slopes).sum(0)
+        else:
+            axes = torch.eye(self.dimension, dtype=x.dtype, device=x.device)[..., None]
+            correction = torch.stack([self._noise_slope(x, t, axis * values) * axis for axis in axes]).sum(0)
+        return correction.nan_to_num() / 2  # 0·∞ where a square root vanishes
+
+    @cached_property
+    def oblique(self) -> bool:
+        """Whether the noise ties a walled variable to another. Paths then bounce along a·n, not along the normal n."""
+        if not (self.matrix and self.domain.has_walls):
+            return False
+        a = self.noise(self._example[:, :8], (self.t_end or 0) * 0.37).tensor().nan_to_num()
+        return bool((a * (1 - torch.eye(self.dimension)) * self.domain.walled).any())
+
+    @cached_property
+    def quiet_walls(self) -> tuple[Tensor, Tensor] | None:
+        """The lower and upper walls at which the noise vanishes, as for a rate; infinite elsewhere. None if none."""
+        if self.additive or self.matrix or not self.domain.has_walls:
+            return None
+        t, walls = (self.t_end or 0) * 0.37, []
+        for bound, missing in ((self.domain.low, -torch.inf), (self.domain.high, torch.inf)):
+            present = bound.isfinite() & self.domain.walled
+            values = self.noise(torch.where(present, bound, self._example), t).values
+            quiet = (values.movedim(-2, 0).flatten(1) == 0).all(1, keepdim=True)
+            walls.append(torch.where(present & quiet, bound, missing))
+        return (walls[0], walls[1]) if torch.cat(walls).isfinite().any() else None
+
+    def log_slope(self, x: Tensor) -> Tensor:
+        """a⁻¹(2b − ∇·a): the gradient of the steady log-density, if the steady state carries no current."""
+        noise, push = self.noise(x), 2 * self.drift(x)
+        if not self.additive:
+            with torch.enable_grad():
+                for j, axis in enumerate(torch.eye(self.dimension, dtype=x.dtype)[..., None]):
+                    slope = torch.autograd.functional.jvp(lambda p: self.noise(p).tensor(), x, axis.expand_as(x))[1]
+                    push = push - slope[..., j].mT
+        if isinstance(noise, DiagonalNoise):
+            return push / noise.variances()
+        return torch.linalg.solve_ex(noise.tensor(), push.mT[..., None])[0][..., 0].mT

@@ -1,0 +1,127 @@
+"""Problem files: from bytes as people save them to fields, and back."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import tomli_w
+
+from fpexplorer import limits
+from fpexplorer.errors import ProblemError, shown
+
+T = TypeVar("T")
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LINE_HINTS = {
+    "[“”‘’„]": 'Replace the curly quotes with straight ones (").',
+    r"=\s*[-+]?\d+,\d": "Decimals take a point, as in 0.5.",
+    "[−–]": "Outside quotes, use the plain minus sign (-).",
+    r"^\s*[^\s\"'=]*[^\x00-\x7f][^=]*=": 'Put a name with letters beyond a-z in quotes, as in "θ" = 1.',
+    r"=\s*[-+]?\.\d": "Write a digit before the point, as in 0.5.",
+    r"=[^\"']*[A-Za-z(*/^][^\"']*$": 'Put a formula or a word in quotes, as in "2*pi".',
+    r"\\": "In a path, write / instead of a backslash.",
+}
+
+
+def file_bytes(path: str | PathLike[str], where: str, limit: int = limits.PROBLEM_BYTES) -> bytes:
+    try:
+        with open(Path(path).expanduser(), "rb") as file:
+            content = file.read(min(limit, Path(file.name).stat().st_size or limit) + 1)
+    except (OSError, ValueError, TypeError) as error:
+        reason = getattr(error, "strerror", None) or "it is not a path"
+        raise ProblemError(where, f"cannot read {shown(str(path))}: {reason}", "Check the path.") from None
+    limits.at_most(where, "a file's bytes", len(content), limit)
+    return content
+
+
+def decode(content: bytes, where: str) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content[:100]:
+        encodings = ["utf-16-be" if content.index(0) % 2 == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return _plain(content.decode(encoding))
+        except UnicodeDecodeError:
+            continue
+    raise ProblemError(where, "this is not text in a known encoding, or it is cut off", "Save it as UTF-8.")
+
+
+def _plain(text: str) -> str:
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _syntax_error(error: Exception, lines: list[str]) -> ProblemError:
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", str(error))
+    if place is None:
+        return ProblemError("file", "this cannot be read as TOML", "Look for a huge number or very deep nesting.")
+    line = min(int(place[1]), len(lines)) if place[1] else len(lines)
+    hints = [hint for pattern, hint in _LINE_HINTS.items() if re.search(pattern, lines[line - 1][:300])]
+    fallback = "The file may be cut off." if line == len(lines) else "Write key = value, with text in quotes."
+    cause = f"{str(error)[: place.start()][:100]} in {shown(lines[line - 1].strip())}"
+    return ProblemError("file", cause, (hints or [fallback])[0], line=line)
+
+
+def _line_of(field: str, lines: list[str]) -> int | None:
+    """The line that holds a field such as domain.x.low, or as much of its path as can be found."""
+    found = None
+    for key in re.sub(r"\[\d+\]", "", field).split("."):
+        pattern = re.compile(rf"(^|[\[{{,.])\s*[\"']?{re.escape(key)}[\"']?\s*[=\].]", re.IGNORECASE)
+        found = next((i for i in range(found or 0, len(lines)) if pattern.search(lines[i][:300])), found)
+    return None if found is None else found + 1
+
+
+def _locate_samples(fields: dict[str, Any], folder: Path | None) -> None:
+    """Resolve the name of a samples file against the problem's folder. Without a folder, refuse it."""
+    for key in [key for key in fields if key.strip().lower() == "initial"]:
+        if isinstance(fields[key], str):
+            fields[key] = {"samples": fields[key]}
+        table = fields[key] if isinstance(fields[key], dict) else {}
+        for inner, entry in table.items():
+            if inner.strip().lower() == "samples" and isinstance(entry, str):
+                if folder is None:
+                    hint = "Upload the samples on their own, or write them into the problem as rows of numbers."
+                    raise ProblemError("initial.samples", "a file cannot be named here", hint)
+                table[inner] = folder / entry
+
+
+def read(content: str | bytes, build: Callable[[Mapping[str, Any]], T], folder: Path | None) -> T:
+    """Build a problem from TOML, and add the line to any mistake."""
+    limits.at_most("file", "a file's bytes", len(content), limits.PROBLEM_BYTES)
+    text = decode(content, "file") if isinstance(content, bytes) else _plain(content)
+    text = text.replace("\u00a0", " ")
+    lines = text.rstrip().split("\n")
+    if long_key := re.search(r"(?m)^[^=\n.#]*(\.[^=\n.,]*){50}", text):  # tomllib's cost for these is quadratic
+        line = text.count("\n", 0, long_key.start()) + 1
+        if text.count('"""', 0, long_key.start()) % 2 == 0:
+            raise ProblemError("file", "this key has too many dots", "Write key = value.", line=line)
+    try:
+        fields = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise _syntax_error(error, lines) from None
+    try:
+        _locate_samples(fields, folder)
+        return build(fields)
+    except ProblemError as error:
+        line = _line_of(error.field, lines)
+        cause = error.cause if error.line is None else f"in line {error.line} of its file, {error.cause}"
+        raise ProblemError(error.field, cause, error.hint, error.position, line) from None
+
+
+def write(fields: Mapping[str, Any]) -> str:
+    if written := [key for key, value in fields.items() if callable(value)]:
+        raise ProblemError(written[0], "a Python function cannot be stored in a file", "Write it as a formula.")
+    start = fields.get("initial", {})
+    if isinstance(start.get("samples"), np.ndarray):
+        fields = {**fields, "initial": {"samples": start["samples"].tolist()}}
+    return tomli_w.dumps(fields)

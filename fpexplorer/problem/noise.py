@@ -1,0 +1,90 @@
+"""The noise matrix B at a cloud of points, in the two shapes whose costs differ. The diffusion tensor is a = B Bᵀ."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalNoise:
+    """`values` has shape (..., dimension, count), where count is 1 if B is the same at every point."""
+
+    values: Tensor
+
+    @property
+    def width(self) -> int:
+        """The number of Wiener processes."""
+        return self.values.shape[-2]
+
+    def times(self, dw: Tensor) -> Tensor:
+        """B dW."""
+        return self.values * dw
+
+    def variances(self) -> Tensor:
+        """The diagonal of a."""
+        return self.values.square()
+
+    def along(self, vectors: Tensor) -> Tensor:
+        """wᵀ a w for each row w of `vectors`."""
+        return vectors.square() @ self.variances()
+
+    def scaled(self, rows: Tensor) -> "DiagonalNoise":
+        return DiagonalNoise(self.values * rows)
+
+    def to(self, dtype: torch.dtype) -> "DiagonalNoise":
+        return DiagonalNoise(self.values.to(dtype))
+
+    def tensor(self) -> Tensor:
+        """a itself, with shape (..., count, dimension, dimension)."""
+        return torch.diag_embed(self.variances().mT)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixNoise:
+    """`values` has shape (..., dimension, width, count). The methods are those of DiagonalNoise."""
+
+    values: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[-2]
+
+    def times(self, dw: Tensor) -> Tensor:
+        if self.values.shape[-1] == 1:
+            return self.values[..., 0] @ dw
+        return (self.values * dw[..., None, :, :]).sum(-2)
+
+    def variances(self) -> Tensor:
+        return self.values.square().sum(-2)
+
+    def along(self, vectors: Tensor) -> Tensor:
+        return (vectors @ self.values.flatten(-2)).unflatten(-1, self.values.shape[-2:]).square().sum(-2)
+
+    def scaled(self, rows: Tensor) -> "MatrixNoise":
+        return MatrixNoise(self.values * rows[..., None, :])
+
+    def to(self, dtype: torch.dtype) -> "MatrixNoise":
+        return MatrixNoise(self.values.to(dtype))
+
+    def tensor(self) -> Tensor:
+        matrices = self.values.movedim(-1, -3)
+        return matrices @ matrices.mT
+
+
+Noise = DiagonalNoise | MatrixNoise
+
+
+def square_root(tensor: Tensor) -> Tensor:
+    """A lower triangular B with B Bᵀ = a, both of shape (..., dimension, dimension, count).
+
+    Unlike torch's Cholesky factor it takes a singular a. A clearly negative pivot gives NaN.
+    """
+    tolerance = 100 * torch.finfo(tensor.dtype).eps * tensor.diagonal(dim1=-3, dim2=-2).mT.abs()
+    columns = []
+    for j in range(tensor.shape[-2]):
+        pivot, slack = tensor[..., j : j + 1, j, :], tolerance[..., j : j + 1, :]
+        singular = pivot.abs() <= slack
+        columns.append(tensor[..., j, :] * ~singular / torch.where(singular, 1, pivot).sqrt())
+        tensor = tensor - columns[-1][..., None, :] * columns[-1][..., None, :, :]
+    return torch.stack(columns, -2)

@@ -1,0 +1,83 @@
+"""The [paper] table: how the paper's method is set up for one problem."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from fpexplorer import formula, limits
+from fpexplorer.errors import ProblemError
+from fpexplorer.formula import Node
+from fpexplorer.formula.tree import ordered
+from fpexplorer.problem import entries
+
+BASES = ("gaussian", "uniform")
+ACTIVATIONS = ("tanh", "silu", "relu", "gelu", "softplus")
+_KINKED = ("abs", "sign", "heaviside", "min", "max")
+_COUNTS = {
+    "base_dimension": (1, limits.DIMENSION * 2),
+    "waves": (1, limits.WAVES),
+    "steps": (1, limits.STEPS),
+    "batch": (2, limits.BATCH),
+    "boundary_batch": (2, limits.BATCH),
+    "ascents": (0, 100),
+    "ascent_every": (1, limits.STEPS),
+    "ascents_between": (0, 100),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The defaults are the paper's settings for the ring."""
+
+    base_dimension: int
+    base: str = "gaussian"
+    layers: tuple[int, ...] = (64,)
+    activation: str = "tanh"
+    waves: int = 200
+    profile: Node = formula.parse("sin(u)")  # noqa: RUF009 (a tree cannot change)
+    rates: tuple[float, float] = (1e-2, 1e-2)
+    steps: int = 20_000
+    batch: int = 1_000
+    boundary_batch: int = 1_000
+    ascents: int = 5
+    ascent_every: int = 10
+    ascents_between: int = 0
+
+
+KEYS = [field.name for field in fields(Recipe)]
+
+
+def _profile(entry: object) -> Node:
+    source = f"{entry}(u)" if isinstance(entry, str) and entry in formula.FUNCTIONS else entry
+    tree = entries.Scope(["u"]).tree(source, "paper.profile")
+    if "u" not in formula.names(tree) or any(node.op in _KINKED for node in ordered([tree])):
+        raise ProblemError("paper.profile", "this is not a twice differentiable function of u", "Try sin(u).")
+    return tree
+
+
+def _layers(entry: object) -> tuple[int, ...]:
+    widths = entry if isinstance(entry, list) else [entry]
+    limits.at_most("paper.layers", "hidden layers", len(widths), limits.LAYERS)
+    return tuple(entries.whole(width, "paper.layers", 1, limits.WIDTH) for width in widths)
+
+
+def _rates(entry: object) -> tuple[float, ...]:
+    rates = tuple(entries.Scope().number(rate, "paper.rates") for rate in entry) if isinstance(entry, list) else ()
+    if len(rates) != 2 or not all(0 <= rate <= 1e6 for rate in rates):
+        hint = "Give the network's and the waves', as in [0.01, 0.01]."
+        raise ProblemError("paper.rates", "two learning rates from 0 to 1e6 are needed", hint)
+    return rates
+
+
+def read_recipe(table: object, dimension: int) -> Recipe:
+    found: dict[str, Any] = {"base_dimension": 2 * dimension}
+    for key, entry in entries.table(table, "paper", KEYS).items():
+        if key in _COUNTS:
+            found[key] = entries.whole(entry, f"paper.{key}", *_COUNTS[key])
+        elif key in ("base", "activation"):
+            found[key] = entries.choice(entry, f"paper.{key}", BASES if key == "base" else ACTIVATIONS)
+        else:
+            found[key] = {"profile": _profile, "layers": _layers, "rates": _rates}[key](entry)
+    recipe = Recipe(**found)
+    load = (recipe.batch + recipe.boundary_batch) * (recipe.base_dimension + dimension + sum(recipe.layers))
+    limits.at_most("paper.batch", "the batches times the network's units", load, limits.BATCH_TIMES_UNITS)
+    return recipe

@@ -1,0 +1,115 @@
+"""Tables of samples, from NPY or from CSV as spreadsheets write it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpexplorer import formula, limits
+from fpexplorer.errors import ProblemError, shown
+from fpexplorer.problem.files import decode
+
+Row = tuple[int, list[str]]  # the line number and the cells
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def _refuse(cause: str, hint: str, line: int | None = None) -> ProblemError:
+    return ProblemError("initial", cause, hint, line=line)
+
+
+def _read_npy(content: bytes) -> np.ndarray:
+    stream = io.BytesIO(content)
+    try:
+        version = np.lib.format.read_magic(stream)
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        shape, by_column, dtype = header(stream)
+        # The array is a view of the bytes, so a header that claims terabytes allocates nothing.
+        flat = np.frombuffer(content, dtype, math.prod(shape), stream.tell())
+        return flat.reshape(shape, order="F" if by_column else "C")
+    except Exception:  # NumPy's header reader raises many kinds
+        raise _refuse("the NPY file is damaged or holds objects", "Save an array of numbers with numpy.save.") from None
+
+
+def _delimiter(lines: Sequence[str], variables: Sequence[str]) -> str | None:
+    """The separator of the last lines, which are past any title. None stands for spaces."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))):
+        return declared[1]
+    filled = [line for line in lines if any(character.isdigit() for character in line)]
+    body = re.sub(r'"[^"]*"', "0", "\n".join(filled[-3:][len(filled) > 1 :]))
+    for mark in ";\t|":
+        if mark in body:
+            return mark
+    if len(variables) == 1:  # "1,5" is one number, unless points or a header with commas show two columns
+        headed = any(re.fullmatch(r"[^\d,]*,[^\d,]+", line) for line in lines[: lines.index(filled[0])][-1:])
+        return "," if "," in body and ("." in body or headed or re.search(r"(?m),\s*$", body)) else ";"
+    return "," if "," in body and not re.search(r"\d +[-+]?\d", body) else None
+
+
+def _rows(text: str, variables: Sequence[str]) -> list[Row]:
+    lines = text.replace("−", "-").replace("\u00a0", " ").split("\n")
+    if not any(character.isdigit() for character in text):
+        raise _refuse("the file holds no numbers", "Give one row of numbers per sample.")
+    limits.at_most("initial", "rows of samples", len(lines), limits.INITIAL_VALUES)
+    mark = _delimiter(lines, variables)
+    try:
+        cells = csv.reader(lines, delimiter=mark, skipinitialspace=True) if mark else map(str.split, lines)
+        rows = [(i + 1, [cell.strip() for cell in row]) for i, row in enumerate(cells)]
+    except (csv.Error, ValueError) as error:
+        raise _refuse(f"the table cannot be read ({error})", "Save it as CSV.") from None
+    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+
+
+def _columns(header: list[str], body: list[Row], variables: Sequence[str]) -> list[int]:
+    """Which column holds each variable: by name if the header has them all, and otherwise in order."""
+    for spelling in (formula.canonical, lambda name: formula.canonical(name).lower()):
+        names = [spelling(re.sub(r"\s*[(\[].*", "", cell)) for cell in header]
+        wanted = [spelling(name) for name in variables]
+        if len(set(wanted)) == len(wanted) and all(names.count(name) == 1 for name in wanted):
+            return [names.index(name) for name in wanted]
+    filled = sorted({i for _, row in body for i, cell in enumerate(row) if cell})
+    if len(filled) == len(variables) + 1 and len(header) > filled[-1] and not header[filled[0]]:
+        filled = filled[1:]  # the unnamed index that pandas and R write
+    if len(filled) != len(variables):
+        hint = "Give one column per variable, or a header with their names. Decimal commas need ; between columns."
+        line = next((line for line, row in body if sum(map(bool, row)) != len(variables)), body[0][0])
+        raise _refuse(f"there are {len(filled)} columns for {len(variables)} variable(s)", hint, line)
+    if any(i < len(header) and header[i] in variables and header[i] != variables[k] for k, i in enumerate(filled)):
+        raise _refuse("the header names only some variables, and in other places", "Name every column.")
+    return filled
+
+
+def _is_data(row: list[str]) -> bool:
+    """A row with any number in it is data, unless it is a label beside one number, as in a title."""
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
+    words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in row)
+    damaged = any(re.fullmatch(r"[-+]?\d[\d.,' ]*|nan|-?inf|n/?a|#\S+", cell, re.IGNORECASE) for cell in row)
+    return damaged if not words else numbers > 0 and (numbers > 1 or not re.match(r"[^\W\d]{4}", row[0]))
+
+
+def read_samples(content: bytes, variables: Sequence[str]) -> np.ndarray:
+    """The samples in a file, one row each. A cell that is not plainly a number is refused, never skipped."""
+    if content.startswith(np.lib.format.MAGIC_PREFIX):
+        return _read_npy(content)
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise _refuse("this is a workbook or an archive", "Save the sheet as CSV.")
+    rows = _rows(decode(content, "initial"), variables)
+    first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), None)
+    if first is None:
+        raise _refuse("no row of numbers was found", "Give one row of numbers per sample.")
+    header, body = rows[first - 1][1] if first else [], rows[first:]
+    columns = _columns(header, body, variables)
+    cells = [(line, row[i] if i < len(row) else "") for line, row in body for i in columns]
+    for line, cell in cells:
+        if not _NUMBER.fullmatch(cell):
+            cause = f"{shown(cell)} is not a number" if cell else "a cell is empty"
+            raise _refuse(cause, "Fill it with a plain number, or remove the row.", line)
+    commas = [(line, cell) for line, cell in cells if "," in cell]
+    if commas and (any("." in cell for _, cell in cells) or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+        cause = f"the comma in {shown(commas[0][1])} could mark decimals or thousands"
+        raise _refuse(cause, "Use a decimal point, and no thousands separator.", commas[0][0])
+    return np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(len(body), -1)

@@ -1,0 +1,77 @@
+"""The training settings, declared once for `solve`, the Trainer, the dashboard, links and saved solutions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import param
+import torch
+
+from fpexplorer import limits
+from fpexplorer.errors import ProblemError, shown, suggestion
+
+
+class Settings(param.Parameterized):
+    method = param.Selector(
+        default="tuned", objects=["tuned", "paper"], doc="The tuned method, or He and Cai's as the [paper] table sets it."
+    )
+    seed = param.Integer(default=0, bounds=(0, 2**53), doc="The same seed gives the same result on the same machine.")
+    sampler = param.Selector(
+        default="mixture", objects=["mixture", "invertible"], doc="An invertible sampler has an exact density."
+    )
+    warm_start = param.Boolean(default=True, doc="Start from a fit to simulated paths. Otherwise start from pure noise.")
+    steps = param.Integer(
+        default=None,
+        bounds=(0, limits.STEPS),
+        allow_None=True,
+        doc="Train for exactly this many steps. By default the tuned method stops when it has converged.",
+    )
+    budget = param.Number(
+        default=4,
+        bounds=(1, limits.BUDGET),
+        doc="The most work that a hard problem may take, in multiples of an ordinary run.",
+    )
+    learning_rate = param.Number(
+        default=None,
+        bounds=(0, 1e6),
+        allow_None=True,
+        doc="The network's peak learning rate. By default the method chooses it.",
+    )
+    device = param.String(default="auto", doc='A torch device. "auto" takes CUDA, then MPS, then the CPU.')
+
+
+NAMES = [name for name in Settings.param if name != "name"]
+
+
+def read_settings(given: Mapping[str, Any]) -> Settings:
+    """Settings from keywords or from a file, with any mistake as a ProblemError."""
+    settings = Settings()
+    for name, value in given.items():
+        if name not in NAMES:
+            raise ProblemError(str(name)[:60], "there is no such setting", suggestion(name, NAMES))
+        value = value.item() if isinstance(value, np.generic) else value
+        value = str(value) if isinstance(value, torch.device) else value
+        declared = Settings.param[name]
+        try:
+            if callable(value) or (isinstance(value, bool) and name != "warm_start") or value != value:
+                raise ValueError
+            setattr(settings, name, value)
+        except (ValueError, TypeError):
+            bounds = getattr(declared, "bounds", None)
+            hint = suggestion(value, declared.objects) if isinstance(declared, param.Selector) else declared.doc
+            hint = f"Give a {type(declared).__name__.lower()} from {bounds[0]} to {bounds[1]:,}." if bounds else hint
+            raise ProblemError(name, f"{shown(value)} is not allowed", hint or "") from None
+    return settings
+
+
+def values_of(settings: Settings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in NAMES}
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        return torch.empty(0, device=name).device
+    except Exception:  # torch's backends each fail in their own way
+        raise ProblemError("device", f"{shown(name)} is not available here", 'Use "auto" or "cpu".') from None

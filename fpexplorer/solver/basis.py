@@ -1,0 +1,54 @@
+"""How a sampler depends on time and on parameters: each of its tables is a weighted sum over a basis."""
+
+import math
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.interpolate import BSpline, CubicSpline
+
+MOST_DEGREE = 9
+MOST_TERMS = 36
+NODES_PER_SPLINE = 2
+
+
+class Basis:
+    """`times` are the time nodes as fractions of t_end, or empty for a steady state. A setting has `parameters`
+    coordinates, each scaled to [−1, 1].
+
+    Tables are cubic splines in √t through the nodes, and polynomials in the setting. The trained weights use
+    B-splines that are smoother in time.
+    """
+
+    def __init__(self, times: np.ndarray, parameters: int) -> None:
+        self.times, self.parameters = times, parameters
+        degree = max(d for d in range(MOST_DEGREE + 1) if math.comb(d + parameters, d) <= MOST_TERMS)
+        powers = [p for p in product(range(degree + 1), repeat=parameters) if sum(p) <= degree]
+        self._powers = np.array(powers, dtype=int).reshape(len(powers), parameters)
+        self.terms = len(powers)
+        self._splines = len(times) // NODES_PER_SPLINE + 3 if len(times) else 1
+        self.table_size, self.feature_size = max(len(times), 1) * self.terms, self._splines * self.terms
+
+    def polynomials(self, settings: np.ndarray) -> np.ndarray:
+        """Shape (count, terms), from settings of shape (count, parameters)."""
+        values = legendre.legvander(settings, MOST_DEGREE) if self.parameters else np.ones((len(settings), 0, 1))
+        return values[:, np.arange(self.parameters), self._powers].prod(-1)
+
+    @cached_property
+    def _through_nodes(self) -> CubicSpline:
+        return CubicSpline(np.sqrt(self.times), np.eye(len(self.times)))
+
+    def time_weights(self, times: np.ndarray) -> np.ndarray:
+        return self._through_nodes(np.sqrt(times)) if len(self.times) else np.ones((1, 1))
+
+    def weights(self, times: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the tables and of the trained features, with a row for each pair of time and setting."""
+        polynomials = self.polynomials(settings)
+        damped = polynomials / (1 + self._powers.sum(1)) ** 0.5
+        if not len(self.times):
+            return polynomials, damped
+        position = np.interp(np.sqrt(times), np.sqrt(self.times), np.linspace(0, 1, len(self.times)))
+        knots = np.r_[0, 0, 0, np.linspace(0, 1, self._splines - 2), 1, 1, 1]
+        splines = BSpline.design_matrix(position, knots, 3).toarray()
+        return np.kron(self.time_weights(times), polynomials), np.kron(splines, damped)

@@ -1,0 +1,118 @@
+"""What the weak form says that the waves' means must be, and the adversary who holds the sampler to that.
+
+Write a wave as φ = 𝒜g + r, where g is the combination of waves for which the rest r varies least. The weak form
+says E[𝒜g] = 0 exactly, so only E[r] has to come from simulated paths. The sampler's misfit is then
+
+    E[φ] − target = E[𝒜g] + (E[r] − the paths' mean of r):
+
+its own weak residual, plus the part that the weak form can hardly see, such as the shares of two deep wells.
+In an evolution, the residual of the weak form integrated over each time interval stands in for 𝒜g.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from fpexplorer.solver.waves import Waves, sine_and_cosine, slopes_of
+from fpexplorer.solver.weak import Chart
+
+RIDGE = 1e-4  # on a correlation matrix: well above the rounding of single precision
+LARGEST_CORRECTION = 0.5  # the root mean square of the weights' change; beyond it a linear correction is a guess
+METRIC_RIDGE = 0.01  # keeps the adversary from combinations that are flat wherever the mass is
+METRIC_POINTS = 2048
+
+
+def _combination(rows: Tensor, means: Tensor, doubt: Tensor | float = 0.0) -> Tensor:
+    """The smallest change of the points' weights that moves the means of `rows` by `means`.
+
+    `rows` has shape (..., functions, count) and the result (..., 1, count). `doubt` adds to each function's variance.
+    """
+    count, centre = rows.shape[-1], rows.mean(-1, keepdim=True)
+    rows = rows - centre
+    covariance = (rows @ rows.mT).double() / count
+    variances = covariance.diagonal(dim1=-2, dim2=-1)[..., None]
+    slack = RIDGE * variances + 1e-6 * centre.square() + doubt + 1e-30
+    factors = torch.linalg.solve_ex(covariance + torch.diag_embed(slack[..., 0]), means.double())[0]
+    size = (factors * means).sum(-2, keepdim=True).abs().sqrt()
+    factors = factors * (LARGEST_CORRECTION / size).clamp(max=1)
+    return (factors.mT.float() @ rows).nan_to_num(0, 0, 0)
+
+
+def steady_weights(applied: Tensor) -> Tensor:
+    """Weights, less one, under which the mean of every 𝒜φ vanishes."""
+    return _combination(applied, -applied.mean(-1, keepdim=True))
+
+
+def interval_weights(excess: Tensor | None, times: Sequence[float], values: Sequence[Tensor], rates: Sequence[Tensor]) -> Tensor:
+    """Carry the weights, less one, over an interval, so that f(end) − f(start) − ∫(∂f/∂t + 𝒜f) dt has mean zero.
+
+    `values` and `rates` hold f and ∂f/∂t + 𝒜f along the paths at the three `times`. The integral is Simpson's. Where
+    the trapezoid rule disagrees with it, the wave changes too fast for these times and is trusted less.
+    """
+    first, second = times[1] - times[0], times[2] - times[1]
+    span = first + second
+    simpson = span / 6 * ((2 - second / first) * rates[0] + span**2 / (first * second) * rates[1] + (2 - first / second) * rates[2])
+    trapezoid = (first * rates[0].mean(-1, True) + span * rates[1].mean(-1, True) + second * rates[2].mean(-1, True)) / 2
+    residual = values[2] - values[0] - simpson
+    count = residual.shape[-1]
+    excess = torch.zeros_like(residual[..., :1, :]) if excess is None else excess
+    doubt = count * (simpson.mean(-1, True) - trapezoid).square()
+    excess = excess + _combination(residual, -(residual @ (1 + excess).mT) / count, doubt)
+    # Keep only what the weights say about the present positions, or they would gather noise from every interval.
+    return _combination(values[2], values[2] @ excess.mT / count)
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """For each node and block: the waves, their `means`, and the inverse of E[∇φ ∇φᵀ]."""
+
+    waves: Waves
+    means: Tensor
+    metric: Tensor
+
+    @classmethod
+    def measure(cls, waves: Waves, chart: Chart, y: Tensor, excess: Tensor | None, values: Tensor | None = None) -> "Targets":
+        """From standardised paths y and their weights less one. Blocks without weights take plain means."""
+        if values is None or values.shape[1] > 1:
+            values = sine_and_cosine(waves.phases(chart(y), y))
+        means = values.mean(-1, keepdim=True)
+        if excess is not None:
+            means[:, : excess.shape[1]] += values[:, : excess.shape[1]] @ excess.mT / y.shape[-1]
+        slopes, overlaps = slopes_of(values[..., :METRIC_POINTS]), waves.overlaps().repeat(1, 1, 2, 2)
+        ridge = torch.diag_embed(METRIC_RIDGE * overlaps.diagonal(dim1=-2, dim2=-1) + 1e-4)
+        return cls(waves, means, torch.linalg.inv(slopes @ slopes.mT / slopes.shape[-1] * overlaps + ridge))
+
+    @classmethod
+    def join(cls, parts: Sequence["Targets"]) -> "Targets":
+        first = parts[0].waves
+        shared = {field.name: getattr(first, field.name) for field in fields(first)}
+        joined = {key: torch.cat([getattr(p.waves, key) for p in parts]) for key in shared if key != "harmonics"}
+        waves = type(first)(**shared | joined)
+        return cls(waves, torch.cat([p.means for p in parts]), torch.cat([p.metric for p in parts]))
+
+    def __getitem__(self, nodes: Tensor) -> "Targets":
+        return Targets(self.waves[nodes], self.means[nodes], self.metric[nodes])
+
+    def to(self, device: torch.device) -> "Targets":
+        return Targets(self.waves.to(device), self.means.to(device), self.metric.to(device))
+
+
+def objection(targets: Targets, phases: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The adversary's loss, and a stand-in with the same gradient that is cheaper to differentiate.
+
+    For misfits m, the worst combination of waves is c = metric·m, and the loss is c·m: about the squared distance
+    that the samples must move. The square of a batch mean is biased, so each half of the batch meets the other half's
+    c. `phases` has shape (nodes, blocks, waves, 2·count), and `weights` (nodes, count) serves both halves.
+    """
+    with torch.no_grad():
+        halves = phases.unflatten(-1, (2, -1)).transpose(-2, -3)  # (nodes, blocks, 2, waves, count)
+        sine, cosine, mass = halves.sin(), halves.cos(), weights[:, None, None, None]
+        misfit = torch.cat([(sine * mass).sum(-1), (cosine * mass).sum(-1)], -1) - targets.means.mT
+        worst = misfit.flip(-2) @ targets.metric
+        loss = (worst * misfit).sum(-1).mean()
+        of_sine, of_cosine = worst[..., None].chunk(2, -2)
+        height = torch.addcmul(sine * of_sine, cosine, of_cosine).sum((1, 2, 3))
+        slope = cosine.mul_(of_sine).addcmul_(sine, of_cosine, value=-1).mul_(mass).transpose(-2, -3).flatten(-2)
+    return loss, ((phases * slope).sum() + (weights * height).sum()) / (phases.shape[0] * phases.shape[1])

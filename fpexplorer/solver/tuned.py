@@ -1,0 +1,176 @@
+"""The tuned method: a pilot, a warm start, and stages of training that go on until the sampler has converged."""
+
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fpexplorer.distance import Views
+from fpexplorer.problem import Problem
+from fpexplorer.settings import Settings
+from fpexplorer.solver import start
+from fpexplorer.solver.fitting import Fitting
+from fpexplorer.solver.flow import Flow
+from fpexplorer.solver.mixture import KNOTS, Mixture
+from fpexplorer.solver.pilot import EvolvingPilot, Pilot, SteadyPilot
+from fpexplorer.solver.run import Run, TrainingError, is_finite
+from fpexplorer.solver.sampler import TunedSampler
+from fpexplorer.solver.span import Span
+from fpexplorer.solver.targets import Targets
+from fpexplorer.solver.waves import WaveDraw
+from fpexplorer.work import checkpoint
+
+STEPS = 400  # of an ordinary run on a steady state
+CARRY_STEPS = 150  # after a slider has moved
+RATE = 3e-3
+FAR_RATE = 1e-2  # when the sampler starts far from the answer
+COMPONENTS = {1: 8, 2: 16, 3: 32, 4: 32}  # in more dimensions the pilot decides
+CONVERGED = 0.008  # the distance to held-out paths, beyond chance
+GUARD_STEPS = 100  # between two looks for NaN
+MOST_RETREATS = 6
+
+
+class TunedRun(Run):
+    """`previous` is a sampler to carry on from. It must share the problem's dimension, domain and t_end."""
+
+    def __init__(self, problem: Problem, settings: Settings, over: Sequence[str] = (), previous: TunedSampler | None = None) -> None:
+        super().__init__(problem, settings)
+        self._span, self._previous = Span(problem, over), previous
+        self._rounds: list[Targets] = []
+        self._retreats = 0
+
+    def sampler(self) -> TunedSampler:
+        return self._sampler.frozen()
+
+    def advance(self) -> Iterator[None]:
+        self.phase = "pilot"
+        pilot = self._pilot = self._make_pilot()
+        self.remarks += [pilot.doubt] * bool(pilot.doubt)
+        self._hull, self._held_out = start.find_hull(pilot.pooled), None
+        fitted = self._warm_start(1)
+        self._highest = _highest_wave_number(fitted)
+        self._principal = start.principal_axes(pilot.clouds)[1][:, [0, -3, -2, -1] if fitted.network.dimension > 3 else []].T
+        warm = self.settings.warm_start and self.settings.sampler == "mixture"
+        ordinary = round(STEPS * (1 + (len(pilot.centre) - 1) ** 0.5 / 5) * (1 if warm else 3))
+        if self._previous is not None and self.settings.steps is None:
+            self._sampler = replace(self._previous, network=deepcopy(self._previous.network), hull=self._hull)
+            yield from self._stage("carrying on", round(ordinary * CARRY_STEPS / STEPS), 2 * FAR_RATE)
+            if self._misfit(self._sampler) < CONVERGED:
+                return
+        self._sampler = fitted if warm else self._cold_start(fitted.network.components)
+        self.phase = "warm start" if warm else "pure noise"
+        self.planned = self.step + (ordinary if self.settings.steps is None else self.settings.steps)
+        yield
+        yield from self._converge(ordinary, warm)
+
+    def _converge(self, ordinary: int, warm: bool) -> Iterator[None]:
+        """Train in stages of growing length while the budget lasts, and end with the best of them."""
+        rate = RATE if warm else FAR_RATE if self.settings.sampler == "mixture" else 1.5 * RATE
+        yield from self._stage("training", self.planned - self.step, rate)
+        if self.settings.steps is not None:
+            return
+        best, least, spent, effort = self.sampler(), self._misfit(self._sampler), 1.0, 1
+        while least > CONVERGED and (size := min(2.0 * effort, self.settings.budget - spent)) >= 1:
+            effort, spent = 2 * effort, spent + size
+            size += self.settings.budget - spent if self.settings.budget - spent < 2 else 0
+            spent = max(spent, self.settings.budget * (self.settings.budget - spent < 2))
+            if warm and (finer := self._warm_start(effort)).network.components > best.network.components:
+                self._sampler = finer
+            yield from self._stage("training on", round(size * ordinary), 2 * rate if warm else rate / 2)
+            if (misfit := self._misfit(self._sampler)) < least:
+                best, least = self.sampler(), misfit
+        self._sampler = best
+        if least > CONVERGED:
+            self.remarks.append("Training used its whole budget without converging; raise budget to go on.")
+
+    def _make_pilot(self) -> Pilot:
+        equation, budget = self._span.equation, self.settings.budget
+        if equation.t_end is not None:
+            return EvolvingPilot(self._span, self.random, budget)
+        return SteadyPilot(self._span, self.random, budget)
+
+    def _warm_start(self, effort: int) -> TunedSampler:
+        """In many dimensions, more components mean noisier ones, so they are taken only if they clearly fit better."""
+        pilot, n = self._pilot, self._span.equation.dimension
+
+        def fit(components: int) -> TunedSampler:
+            network = start.fit_mixture(pilot.clouds, pilot.frame.basis, self._span.settings, components, self.random)
+            return TunedSampler(pilot.frame, network, self._hull)
+
+        if n in COMPONENTS:
+            return fit(COMPONENTS[n] * min(effort, 2))
+        best = fit(1)
+        least = self._misfit(best)
+        for components in (4, 16, 32):
+            if least < 2 * CONVERGED / effort or pilot.clouds[0].shape[-1] < 12 * n * components:
+                break
+            if (misfit := self._misfit(candidate := fit(components))) < 0.7 * least:
+                best, least = candidate, misfit
+        return best
+
+    def _cold_start(self, components: int) -> TunedSampler:
+        basis, n = self._pilot.frame.basis, self._span.equation.dimension
+        if self.settings.sampler == "mixture":
+            return TunedSampler(self._pilot.frame, start.plain_mixture(basis, n, components, self.random), self._hull)
+        flow = Flow(n, basis.feature_size)
+        flow.reset(self.random)
+        return TunedSampler(self._pilot.frame, flow, self._hull[:0])
+
+    def _stage(self, phase: str, steps: int, rate: float) -> Iterator[None]:
+        """Fresh rounds of targets arrive during the first half. The learning rate falls to zero, which averages them."""
+        self.phase, self.planned = phase, self.step + steps
+        rate = rate if self.settings.learning_rate is None else self.settings.learning_rate
+        fitting = Fitting(self._sampler, self._pilot, self.device, self.device_random)
+        rounds = int(np.clip(steps / 24 / len(self._pilot.centre) ** 0.4, 3, 48))
+        spacing, safe = max(1, steps // (2 * rounds)), deepcopy(fitting.network.state_dict())
+        for i in range(steps):
+            checkpoint()
+            if i % spacing == 0 and i < spacing * rounds:
+                draw = WaveDraw(fitting.network.dimension, self._highest, self._principal, self.random)
+                self._rounds.append(self._pilot.targets(draw).to(self.device))
+            schedule = min((i + 1) / 15, 1 - i / steps) * 0.1**self._retreats
+            self._record(fitting.step(self._rounds[self.step % len(self._rounds)], rate * schedule))
+            if (i + 1) % GUARD_STEPS == 0 or i + 1 == steps:
+                if is_finite(fitting.network):
+                    safe = deepcopy(fitting.network.state_dict())
+                else:
+                    self._retreat(fitting, safe)
+            yield
+
+    def _retreat(self, fitting: Fitting, safe: dict[str, Tensor]) -> None:
+        """Go back to the last finite weights, and on with a tenth of the learning rate."""
+        fitting.network.load_state_dict(safe)
+        fitting.optimiser.state.clear()
+        self._retreats += 1
+        if self._retreats > MOST_RETREATS:
+            raise TrainingError("The weights kept turning into NaN. Lower learning_rate.")
+
+    def _misfit(self, sampler: TunedSampler) -> float:
+        """How much farther than by chance the sampler is from the pilot's held-out paths."""
+        equation, worst, frozen = self._span.equation, 0.0, sampler.frozen()
+        if self._held_out is None or equation.t_end is None:
+            self._held_out = [
+                (time, setting, Views(x.T.numpy(), equation.variables), worth)
+                for time, clouds, worth in self._pilot.held_out()
+                for setting, x in zip(self._span.settings, clouds, strict=False)
+            ]
+        for time, setting, views, worth in self._held_out:
+            checkpoint()
+            count = int(min(4 * worth, 65_536, max(8192, 2e6 / equation.dimension)))
+            z, picks = torch.randn(equation.dimension, count, generator=self.random), (torch.arange(count) + 0.5) / count
+            x = equation.domain.fold(frozen.push(z, picks, None, time, setting))
+            worst = max(worst, views.distance(x.T.numpy()) - views.chance(count, worth))
+        return worst
+
+
+def _highest_wave_number(sampler: TunedSampler) -> float:
+    """Waves must resolve the components, whose width is about that of the law's finest features."""
+    network = sampler.network
+    assert isinstance(network, Mixture)
+    terms = sampler.frame.basis.terms
+    curves, shares = network.curves[::terms], network.amplitudes[::terms].square()
+    widths = (curves[..., KNOTS // 2 + 4] - curves[..., KNOTS // 2 - 4]).amax(-1) / 2
+    return float((2 / ((widths * shares).sum() / shares.sum()).clamp(min=1e-3)).clamp(6, 40))
