@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from fpexplorer.errors import ProblemError
     from fpexplorer.family import Family
     from fpexplorer.problem import Problem
-    from fpexplorer.solution import Solution, load
-    from fpexplorer.solving import solve
+    from fpexplorer.solution import Solution
+    from fpexplorer.solving import load, solve
     from fpexplorer.sweeping import sweep
     from fpexplorer.trainer import Trainer
     from fpexplorer.ui.dashboard import explore
@@ -21,13 +21,13 @@ __all__ = ["Family", "Problem", "ProblemError", "Solution", "Trainer", "explore"
 
 # Each name is imported on first use, so `fpexplorer --help` waits for neither torch nor Panel.
 _HOMES = {
-    "Family": "solution",
+    "Family": "family",
     "Problem": "problem",
     "ProblemError": "errors",
     "Solution": "solution",
     "Trainer": "trainer",
     "explore": "ui.dashboard",
-    "load": "solution",
+    "load": "solving",
     "solve": "solving",
     "sweep": "sweeping",
 }

@@ -16,8 +16,8 @@ class Views:
     """
 
     def __init__(self, cloud: np.ndarray, variables: Sequence[str]) -> None:
-        self.count, n = cloud.shape
-        few = cloud[:: max(1, self.count * n // 2_000_000)].astype(float)
+        n = cloud.shape[1]
+        few = cloud[: 2_000_000 // n].astype(float)
         self._centre, spread = few.mean(0), few.std(0)
         # A variable with no spread is compared by its position alone: to KS, an atom that is 1e-9 off is all wrong.
         self._fixed = spread <= 1e-9 * np.abs(self._centre) + 1e-12 * spread.max()
@@ -26,9 +26,12 @@ class Views:
         self._variables, self._directions, self._planar = list(variables), np.zeros((0, n)), False
         self.names = list(variables)
         if n > 1:
+            # In many dimensions a cloud is unusually wide along its own main axes, so other points must choose them.
+            if n > 8:
+                few, cloud = cloud[: len(cloud) // 8], cloud[len(cloud) // 8 :]
             y = torch.from_numpy((few - self._centre) / self._unit)
             variances, axes = (part.numpy() for part in torch.linalg.eigh(y.T @ y / len(y)))
-            thick = axes.T[variances > 1e-4]
+            thick = axes.T[variances > 1e-4] if len(few) > 2 * n else axes.T[-4:]
             principal = thick if len(thick) <= 6 else thick[[0, 1, -4, -3, -2, -1]]
             random = np.random.default_rng(7).standard_normal((RANDOM_DIRECTIONS, n))
             directions = np.concatenate([principal, random, np.ones((1, n))])
@@ -37,7 +40,7 @@ class Views:
             self._directions, self._planar = directions[alive], n == 2 and variances[0] > 1e-3
             self.names += [name for name, keep in zip(names, alive, strict=True) if keep]
             self.names += ["the radius"] + ["the angle"] * int(self._planar)
-        picks = ((np.arange(LEVELS) + 0.5) * self.count / LEVELS).astype(int)
+        picks = ((np.arange(LEVELS) + 0.5) * len(cloud) / LEVELS).astype(int)
         self._quantiles = [view[picks] for view in self._sorted(cloud)]
 
     def _sorted(self, cloud: np.ndarray) -> Iterator[np.ndarray]:

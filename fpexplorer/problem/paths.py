@@ -18,7 +18,7 @@ def gaussian(shape: tuple[int, ...], generator: torch.Generator, mirrored: bool 
     if not mirrored:
         return torch.randn(shape, generator=generator).double()  # float32 draws are several times faster
     half = torch.randn(*shape[:-1], shape[-1] // 2, generator=generator)
-    return torch.stack([half, -half], -1).flatten(-2).double()
+    return torch.view_as_real(torch.complex(half, -half)).flatten(-2).double()  # the fastest way to interleave
 
 
 def centre_and_spread(x: Tensor, domain: Domain, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -148,7 +148,8 @@ def _split(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread
 
 def require_finite(equation: Equation, x: Tensor, before: Tensor, t: float) -> None:
     """Refuse an equation whose paths have left the numbers, and say why. `before` is an earlier, finite cloud."""
-    if x.abs().max() < FAR:
+    least, most = torch.aminmax(x)
+    if -FAR < least.item() and most.item() < FAR:
         return
     lost = ~(x.abs() < FAR)
     name = equation.variables[int(lost.sum((0, 2)).argmax())]

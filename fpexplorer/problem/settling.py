@@ -11,6 +11,7 @@ from fpexplorer.work import checkpoint
 BLOCK = 32  # steps between two choices of the step's length
 FORGOTTEN = 0.17  # the correlation over half a run below which the whole run keeps under 3% of its start
 PROBES = 256
+NEWTON_DIMENSIONS = 24
 
 
 def resting_points(equation: Equation, unit: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -33,10 +34,21 @@ def resting_points(equation: Equation, unit: Tensor, generator: torch.Generator)
         error = length(ahead - drift) / length(drift)
         x = torch.where(error < 0.7, fold(x + ahead * dt), x)
         dt = torch.where(error < 0.7, dt * (0.5 / error).clamp(max=3), dt / 4)
-    drift = equation.drift(x)
-    nudges = (0.01 * (unit + 0.1 * x.abs()) * paths.gaussian(shape, generator) for _ in range(3))
-    response = torch.stack([(equation.drift(fold(x + nudge)) - drift).abs() for nudge in nudges]).amax(0)
-    return x, ((drift.abs() <= response) & (x.abs() < 1e12)).all(-2) & (response > 0).any(-2)
+    return x, _at_rest(equation, x, 1e-4 * (unit + 0.1 * x.abs())) & (x.abs() < 1e12).all(-2)
+
+
+def _at_rest(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
+    """A small drift is not enough, because a point may only be creeping along a slow manifold: Newton's step must
+    be short too. Without Newton, in many dimensions or on a ring of resting points, the drift must have vanished.
+    """
+    drift, n = equation.drift(x), equation.dimension
+    response = (equation.drift(x + nudge * torch.arange(1, n + 1).sin()[:, None]) - drift).abs()
+    resting = (drift.abs() < 1e-5 * response).all(-2)
+    if n <= NEWTON_DIMENSIONS:
+        columns = [equation.drift(x + nudge * axis[:, None]) - drift for axis in torch.eye(n)]
+        newton = torch.linalg.solve_ex(torch.stack(columns, -1).transpose(-2, -3).nan_to_num(), drift.mT[..., None])[0]
+        resting |= (newton[..., 0].abs() < 100).all(-1)
+    return resting
 
 
 def _features(y: Tensor, equation: Equation, turn: Tensor) -> Tensor:
@@ -104,13 +116,13 @@ class Ensemble:
         return self.x
 
     def _seed_other_wells(self) -> bool:
-        """Move some paths to resting points that no path is near. Returns whether there were any."""
+        """Move some paths to resting points that hardly any path is near. Returns whether there were any."""
         self._seeded = True
         centre, spread = paths.centre_and_spread(self.x, self.equation.domain)
         unit = paths.positive(spread, centre)
         points, resting = resting_points(self.equation, unit, self.generator)
         nearest = torch.cdist(((points.nan_to_num() - centre) / unit).mT, ((self.x[..., :1024] - centre) / unit).mT)
-        lonely = resting & (nearest.amin(-1) > 2 * self.equation.dimension**0.5)
+        lonely = resting & (nearest.kthvalue(nearest.shape[-1] // 50, -1).values > 2 * self.equation.dimension**0.5)
         share = self.x.shape[-1] // 4
         for x, ends, wanted in zip(self.x, points, lonely, strict=True):
             if wanted.any():  # interleaved, because the step is chosen from the first paths

@@ -49,7 +49,7 @@ def responsibilities(centres: Tensor, y: Tensor) -> Tensor:
         mean = (sums[..., :n, n:] + 1e-3 * centres[..., None]) / mass
         scatter = sums[..., :n, :n] / mass - mean * mean.mT * (1 - 1e-3 / mass)
         # A cluster with few points gets a round shape, and none is thinner than single precision can tell.
-        covariance = 1.15 * scatter + (2e-4 + 0.05 / (1 + mass)) * torch.eye(n)
+        covariance = scatter + (2e-4 + 0.05 / (1 + mass)) * torch.eye(n)
         precision = torch.linalg.inv(covariance)
         pull = precision @ mean
         constant = mean.mT @ pull + torch.linalg.slogdet(covariance)[1][..., None, None] - 2 * mass.log()

@@ -24,7 +24,7 @@ class Fitting:
         self.shift = ((centre - pilot.centre) / pilot.unit)[fitted].float().to(device)
         self.chart = pilot.chart[torch.arange(len(centre))[fitted]].to(device)
         self.batch = min(len(self.scale), NODES_PER_STEP if n <= 32 else NODES_PER_STEP // 2)
-        self.points = lattice(n, HALF_BATCH // self.network.components // (1 + (self.batch > 1 and self.network.components == 1))).to(device)
+        self.points = lattice(n, HALF_BATCH // self.network.components // min(self.batch, 2)).to(device)
         self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), eps=1e-10, fused=device.type in ("cpu", "cuda") or None)
 
     def step(self, targets: Targets, rate: float) -> Tensor:

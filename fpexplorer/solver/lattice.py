@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-SIZES = (31, 61, 89, 127, 251, 509, 1021)  # primes, so that every coordinate takes every level
+SIZES = (17, 31, 61, 89, 127, 251, 509, 1021)  # primes, so that every coordinate takes every level
 
 
 @cache

@@ -24,6 +24,8 @@ from fpexplorer.work import checkpoint
 PATHS = 4096
 FEWER_PATHS = 2048  # in many dimensions
 FAMILY_PATHS = 1024  # per setting
+START_PATHS = 16_384  # for the warm start of an evolution, as far as START_VALUES allows
+START_VALUES = 50_000_000
 QUICK_STEPS = 2048  # a steady pilot that needs more looks for a shortcut first
 STEPS_PER_BUDGET = 8192
 SNAPSHOTS = 4  # per round of a steady pilot
@@ -110,7 +112,8 @@ class SteadyPilot(Pilot):
 
     def _advance(self, snapshots: int = SNAPSHOTS) -> Tensor:
         gap = min(max(self._ensemble.lag // 32, 6), 24)
-        x = torch.cat([self._ensemble.run(gap) for _ in range(snapshots)], -1)
+        halves = [self._ensemble.run(gap).unflatten(-1, (2, -1)) for _ in range(snapshots)]
+        x = torch.cat(halves, -1).flatten(-2)
         self._kept = [*self._kept, x[:8]][-max(2, 400 // self.equation.dimension) :]
         return x
 
@@ -142,7 +145,8 @@ class EvolvingPilot(Pilot):
         self._grid = timeline.time_grid(self.equation, self.settings, random, int(STEPS_PER_BUDGET * budget))
         self._nodes = self._choose_nodes()
         self.times = self._grid[self._nodes] / self._grid[-1]
-        count = self.count * (4 if self.equation.dimension <= 8 and len(self._nodes) < 100 and not span.names else 2)
+        load = self.settings * self.equation.dimension * max(len(self._nodes), len(self._grid) / 8)
+        count = self.count * int(np.clip(START_VALUES / load / self.count, 2, 2 if span.names else START_PATHS / self.count))
         clouds = (x for i, x in enumerate(self._paths(count)) if i in self._nodes)
         self._survey(Basis(self.times, len(span.names)), clouds)
 

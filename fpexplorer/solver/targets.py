@@ -12,37 +12,54 @@ In an evolution, the residual of the weak form integrated over each time interva
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fpexplorer.solver.waves import Waves, sine_and_cosine, slopes_of
 from fpexplorer.solver.weak import Chart
 
-RIDGE = 1e-4  # on a correlation matrix: well above the rounding of single precision
+RIDGE = 1e-3  # on a correlation matrix: keeps a few far points from ruling a combination
+DOUBT = 300  # a quadrature error adds up over intervals and rounds, where noise averages out
 LARGEST_CORRECTION = 0.5  # the root mean square of the weights' change; beyond it a linear correction is a guess
 METRIC_RIDGE = 0.01  # keeps the adversary from combinations that are flat wherever the mass is
 METRIC_POINTS = 2048
+GAP_POINTS = 512
 
 
-def _combination(rows: Tensor, means: Tensor, doubt: Tensor | float = 0.0) -> Tensor:
-    """The smallest change of the points' weights that moves the means of `rows` by `means`.
+def _halves(rows: Tensor) -> Tensor:
+    """(..., functions, count) as (..., 2, functions, count/2). The two halves of a cloud are independent."""
+    return rows.unflatten(-1, (2, -1)).transpose(-2, -3)
 
-    `rows` has shape (..., functions, count) and the result (..., 1, count). `doubt` adds to each function's variance.
+
+def _reweighting(rows: Tensor, change: Tensor, doubt: Tensor | float = 0.0) -> Tensor:
+    """The smallest change of each half's weights that moves its means of `rows` by `change`.
+
+    `rows` has shape (..., 2, functions, count) and the result (..., 2, 1, count). `doubt` adds to each variance.
     """
     count, centre = rows.shape[-1], rows.mean(-1, keepdim=True)
-    rows = rows - centre
+    rows = torch.sub(rows, centre, out=rows.new_empty(rows.shape))
     covariance = (rows @ rows.mT).double() / count
     variances = covariance.diagonal(dim1=-2, dim2=-1)[..., None]
     slack = RIDGE * variances + 1e-6 * centre.square() + doubt + 1e-30
-    factors = torch.linalg.solve_ex(covariance + torch.diag_embed(slack[..., 0]), means.double())[0]
-    size = (factors * means).sum(-2, keepdim=True).abs().sqrt()
+    factors = torch.linalg.solve_ex(covariance + torch.diag_embed(slack[..., 0]), change.double())[0]
+    size = (factors * change).sum(-2, keepdim=True).abs().sqrt()
     factors = factors * (LARGEST_CORRECTION / size).clamp(max=1)
     return (factors.mT.float() @ rows).nan_to_num(0, 0, 0)
 
 
+def _cancelling(residuals: Tensor, doubt: Tensor | float = 0.0) -> Tensor:
+    """Weights, less one, that cancel the mean of `residuals` over the whole cloud.
+
+    Each half cancels the other half's mean. Cancelling its own would shrink the tails, by about functions/count.
+    """
+    halves = _halves(residuals)
+    return _reweighting(halves, -halves.mean(-1, keepdim=True).flip(-3), doubt)
+
+
 def steady_weights(applied: Tensor) -> Tensor:
     """Weights, less one, under which the mean of every 𝒜φ vanishes."""
-    return _combination(applied, -applied.mean(-1, keepdim=True))
+    return _cancelling(applied)
 
 
 def interval_weights(excess: Tensor | None, times: Sequence[float], values: Sequence[Tensor], rates: Sequence[Tensor]) -> Tensor:
@@ -53,15 +70,17 @@ def interval_weights(excess: Tensor | None, times: Sequence[float], values: Sequ
     """
     first, second = times[1] - times[0], times[2] - times[1]
     span = first + second
-    simpson = span / 6 * ((2 - second / first) * rates[0] + span**2 / (first * second) * rates[1] + (2 - first / second) * rates[2])
-    trapezoid = (first * rates[0].mean(-1, True) + span * rates[1].mean(-1, True) + second * rates[2].mean(-1, True)) / 2
-    residual = values[2] - values[0] - simpson
-    count = residual.shape[-1]
-    excess = torch.zeros_like(residual[..., :1, :]) if excess is None else excess
-    doubt = count * (simpson.mean(-1, True) - trapezoid).square()
-    excess = excess + _combination(residual, -(residual @ (1 + excess).mT) / count, doubt)
+    simpson = np.array([2 - second / first, span**2 / (first * second), 2 - first / second]) * span / 6
+    trapezoid = np.array([first, span, second]) / 2
+    residual = values[2] - values[0]
+    for weight, rate in zip(simpson, rates, strict=True):
+        residual.sub_(rate, alpha=weight)
+    gap = sum(weight * rate[..., :GAP_POINTS] for weight, rate in zip(simpson - trapezoid, rates, strict=True))
+    doubt = DOUBT * gap.square().mean(-1, keepdim=True) + residual.shape[-1] * gap.mean(-1, keepdim=True).square()
+    added = _cancelling(residual, doubt[..., None, :, :])
     # Keep only what the weights say about the present positions, or they would gather noise from every interval.
-    return _combination(values[2], values[2] @ excess.mT / count)
+    ends = _halves(values[2])
+    return _reweighting(ends, ends @ (added if excess is None else excess + added).mT / ends.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +98,7 @@ class Targets:
             values = sine_and_cosine(waves.phases(chart(y), y))
         means = values.mean(-1, keepdim=True)
         if excess is not None:
-            means[:, : excess.shape[1]] += values[:, : excess.shape[1]] @ excess.mT / y.shape[-1]
+            means[:, : excess.shape[1]] += values[:, : excess.shape[1]] @ excess.flatten(-3)[..., None] / y.shape[-1]
         slopes, overlaps = slopes_of(values[..., :METRIC_POINTS]), waves.overlaps().repeat(1, 1, 2, 2)
         ridge = torch.diag_embed(METRIC_RIDGE * overlaps.diagonal(dim1=-2, dim2=-1) + 1e-4)
         return cls(waves, means, torch.linalg.inv(slopes @ slopes.mT / slopes.shape[-1] * overlaps + ridge))
@@ -107,12 +126,11 @@ def objection(targets: Targets, phases: Tensor, weights: Tensor) -> tuple[Tensor
     c. `phases` has shape (nodes, blocks, waves, 2·count), and `weights` (nodes, count) serves both halves.
     """
     with torch.no_grad():
-        halves = phases.unflatten(-1, (2, -1)).transpose(-2, -3)  # (nodes, blocks, 2, waves, count)
-        sine, cosine, mass = halves.sin(), halves.cos(), weights[:, None, None, None]
-        misfit = torch.cat([(sine * mass).sum(-1), (cosine * mass).sum(-1)], -1) - targets.means.mT
-        worst = misfit.flip(-2) @ targets.metric
-        loss = (worst * misfit).sum(-1).mean()
-        of_sine, of_cosine = worst[..., None].chunk(2, -2)
-        height = torch.addcmul(sine * of_sine, cosine, of_cosine).sum((1, 2, 3))
-        slope = cosine.mul_(of_sine).addcmul_(sine, of_cosine, value=-1).mul_(mass).transpose(-2, -3).flatten(-2)
-    return loss, ((phases * slope).sum() + (weights * height).sum()) / (phases.shape[0] * phases.shape[1])
+        values, mass = sine_and_cosine(phases).unflatten(-1, (2, -1)), weights[:, None, None, None]
+        misfit = (values.flatten(1, 3) @ weights[..., None]).view(values.shape[:-1]) - targets.means
+        worst = targets.metric @ misfit.flip(-1)  # (nodes, blocks, waves, halves)
+        loss = (worst * misfit).sum(-2).mean()
+        height = (worst.flatten(1)[:, None] @ values.flatten(1, 3))[:, 0]
+        (sine, cosine), (of_sine, of_cosine) = values.chunk(2, 2), worst[..., None].chunk(2, 2)
+        slope = (cosine * of_sine).addcmul_(sine, of_cosine, value=-1).mul_(mass).flatten(-2)
+    return loss, (phases.flatten() @ slope.flatten() + (weights * height).sum()) / (phases.shape[0] * phases.shape[1])

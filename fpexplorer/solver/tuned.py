@@ -23,11 +23,11 @@ from fpexplorer.solver.targets import Targets
 from fpexplorer.solver.waves import WaveDraw
 from fpexplorer.work import checkpoint
 
-STEPS = 400  # of an ordinary run on a steady state
-CARRY_STEPS = 150  # after a slider has moved
+STEPS = 300  # of an ordinary run on a steady state
+CARRY_STEPS = 120  # after a slider has moved
 RATE = 3e-3
 FAR_RATE = 1e-2  # when the sampler starts far from the answer
-COMPONENTS = {1: 8, 2: 16, 3: 32, 4: 32}  # in more dimensions the pilot decides
+COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
 CONVERGED = 0.008  # the distance to held-out paths, beyond chance
 GUARD_STEPS = 100  # between two looks for NaN
 MOST_RETREATS = 6

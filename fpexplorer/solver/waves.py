@@ -7,6 +7,7 @@ Waves come in blocks, and the adversary combines only the waves of one block. Va
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,14 @@ OBLIQUE_SLICES = 16
 
 
 def sine_and_cosine(phases: Tensor) -> Tensor:
-    return torch.cat([phases.sin(), phases.cos()], -2)
+    """The sines above the cosines. No gradient passes. On a CPU, NumPy's are about three times as fast as torch's."""
+    if phases.device.type != "cpu" or type(phases) is not Tensor:
+        return torch.cat([phases.sin(), phases.cos()], -2).detach()
+    values = phases.new_empty(*phases.shape[:-2], 2 * phases.shape[-2], phases.shape[-1])
+    with np.errstate(invalid="ignore"):
+        for function, part in zip((np.sin, np.cos), values.chunk(2, -2), strict=True):
+            function(phases.detach().numpy(), out=part.numpy())
+    return values
 
 
 def slopes_of(values: Tensor) -> Tensor:
@@ -101,10 +109,12 @@ def apply_generator(waves: Waves, chart: Chart, y: Tensor, drift: Tensor, noise:
     """φ and 𝒜φ at each point, for the blocks of plane waves."""
     u, drift, noise = chart.carry(y, drift, noise)
     speed, diffusion = waves.rates(drift, noise)
-    phases = waves.phases(u, y)[:, : speed.shape[1]]
-    sine, cosine = phases.sin(), phases.cos_()
-    applied = [generator(cosine, sine, speed, -diffusion), generator(sine, cosine, -speed, -diffusion)]
-    return torch.cat([sine, cosine], -2), torch.cat(applied, -2)
+    values = sine_and_cosine(waves.phases(u, y)[:, : speed.shape[1]])
+    applied, (sine, cosine) = torch.empty_like(values), values.chunk(2, -2)
+    of_sine, of_cosine = applied.chunk(2, -2)
+    generator(cosine, sine, speed, -diffusion, out=of_sine)
+    generator(sine, cosine, speed.neg_(), -diffusion, out=of_cosine)
+    return values, applied
 
 
 class WaveDraw:

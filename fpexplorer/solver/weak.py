@@ -18,9 +18,9 @@ WALL_WIDTH = 0.25  # in spreads: how near a wall the chart flattens
 TAIL_START = 3.0  # in spreads: beyond this, a chart for heavy tails grows like a logarithm
 
 
-def generator(slope: Tensor, curvature: Tensor, speed: Tensor, diffusion: Tensor) -> Tensor:
+def generator(slope: Tensor, curvature: Tensor, speed: Tensor, diffusion: Tensor, out: Tensor | None = None) -> Tensor:
     """𝒜f from φ′, φ″, b·w and wᵀa w."""
-    return torch.addcmul(speed * slope, diffusion, curvature, value=0.5)
+    return torch.mul(speed, slope, out=out).addcmul_(diffusion, curvature, value=0.5)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,217 @@
+"""What a user does with a trained sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fpexplorer import density, limits, storage
+from fpexplorer.errors import ProblemError
+from fpexplorer.problem import Problem, entries
+from fpexplorer.problem.coefficients import evaluator
+from fpexplorer.problem.problem import equation_of, model_of
+from fpexplorer.reference import Check, Reference, find_reference, judge
+from fpexplorer.solver.flow import Flow
+from fpexplorer.solver.sampler import TunedSampler
+from fpexplorer.solver.span import setting_of
+from fpexplorer.storage import Trained
+from fpexplorer.work import checkpoint, one_core
+
+if TYPE_CHECKING:
+    import holoviews
+
+CHUNK_VALUES = 2**17
+
+
+class Estimate(NamedTuple):
+    """`error` is one standard error of the sampling alone. `Solution.check` bounds the sampler's own error."""
+
+    value: float
+    error: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return f"{self.value:.6g} ± {self.error:.2g}"
+
+
+def integrand(problem: Problem, entry: object, where: str = "formula") -> Callable[[np.ndarray, float], np.ndarray]:
+    """A typed formula as a function of samples (count, dimension) and the time."""
+    scope = model_of(problem).scope
+    evaluate = evaluator([scope.tree(entry, where)], scope)
+
+    def values(samples: np.ndarray, t: float) -> np.ndarray:
+        x = torch.from_numpy(samples).T.double()
+        found = evaluate(x, {"t": x.new_tensor(t)}).expand(1, len(samples))[0].numpy()
+        if not np.isfinite(found).all():
+            raise ProblemError(where, "it is not finite at some samples", "Look for a log, root or division.")
+        return found
+
+    return values
+
+
+class Solution:
+    """A sampler for the answer to `problem`. Get one from `solve`, `load`, a Trainer or a Family.
+
+    For an evolution, `t` is a time from 0 to t_end, and defaults to t_end. Without a `seed`, each call draws afresh.
+    """
+
+    def __init__(self, trained: Trained) -> None:
+        self._trained, self._equation = trained, equation_of(trained.problem)
+        self._setting = setting_of(trained.problem, trained.over)
+        self._check: Check | None = None
+        self._reference: Reference | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """A copy of the problem that was solved."""
+        return self._trained.problem.replace()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of `solve` that it was trained with."""
+        return dict(self._trained.settings)
+
+    def _fraction(self, t: float | None) -> float:
+        t_end = self._equation.t_end
+        if t is None:
+            return 0.0 if t_end is None else 1.0
+        if t_end is None:
+            raise ProblemError("t", "a steady state has no time", "Leave t out, or give the problem t_end.")
+        if not 0 <= entries.finite(t, "t") <= t_end * (1 + 1e-9):
+            raise ProblemError("t", f"{t:g} is outside the solved span from 0 to {t_end:g}", "Solve with a longer t_end.")
+        return min(t / t_end, 1.0)
+
+    def _push(self, noise: Callable[[int], Tensor], picks: Tensor, fraction: float) -> Tensor:
+        """Samples (dimension, count), from a source of Gaussian noise with a given number of rows."""
+        equation, sampler, start = self._equation, self._trained.sampler, None
+        if equation.t_end is not None and equation.initial is not None and (sampler.needs_start or not fraction):
+            start = equation.domain.fold(equation.initial.push(noise(equation.dimension).double()))
+            if not fraction:
+                return start
+        return equation.domain.fold(sampler.push(noise(sampler.noise_width), picks, start, fraction, self._setting))
+
+    def sample(self, n: int = 10_000, t: float | None = None, seed: int | None = None) -> np.ndarray:
+        """`n` independent draws from the network, with shape (n, dimension)."""
+        dimension, fraction, random = self._equation.dimension, self._fraction(t), torch.Generator()
+        n = entries.whole(n, "n", 0, limits.SAMPLE_VALUES // dimension)
+        random.seed() if seed is None else random.manual_seed(entries.whole(seed, "seed", 0, 2**63 - 1))
+        samples, size = np.empty((n, dimension)), max(2048, CHUNK_VALUES // max(dimension, 2))
+        with one_core():
+            for first in range(0, n, size):
+                checkpoint()
+                count = min(size, n - first)
+                picks = torch.rand(count, generator=random)
+                x = self._push(lambda rows, count=count: torch.randn(rows, count, generator=random), picks, fraction)  # type: ignore[misc]
+                samples[first : first + count] = x.T.numpy()
+        return samples
+
+    def expect(self, formula: str, n: int = 100_000, t: float | None = None, seed: int | None = None) -> Estimate:
+        """The mean of a formula in the variables, the parameters and (for an evolution) t."""
+        function, n = integrand(self._trained.problem, formula), entries.whole(n, "n", 2, limits.SAMPLE_VALUES)
+        values = function(self.sample(n, t, seed), self._fraction(t) * (self._equation.t_end or 0))
+        return Estimate(float(values.mean()), float(values.std(ddof=1) / n**0.5))
+
+    def density(self, points: Any, t: float | None = None) -> np.ndarray:
+        """The density at points of shape (..., dimension): exact for an invertible sampler, else a kernel estimate."""
+        n, sampler, fraction = self._equation.dimension, self._trained.sampler, self._fraction(t)
+        try:
+            array = np.array(points, dtype=float)
+        except (ValueError, TypeError):
+            array = np.full(n, np.nan)
+        array = array[..., None] if n == 1 and (array.ndim < 2 or array.shape[-1] != 1) else array
+        if array.shape[-1:] != (n,) or not np.isfinite(array).all():
+            raise ProblemError("points", f"these are not finite points in {n} dimension(s)", f"Give shape (count, {n}).")
+        x, domain = torch.from_numpy(array.reshape(-1, n).T), self._equation.domain
+        given = self._equation.t_end is not None and not fraction
+        if isinstance(sampler, TunedSampler) and isinstance(sampler.network, Flow) and not given:
+            values = density.exact_density(sampler, fraction, self._setting, x, domain)
+        else:
+            values = density.kernel_density(torch.from_numpy(even_sample(self, 2**15, fraction).T.copy()), x, domain)
+        return values.numpy().reshape(array.shape[:-1])
+
+    def check(self) -> Check:
+        """Compare the sampler with the best independent reference that applies."""
+        if self._check is None:
+            try:
+                self._check = check_against(self, reference_of(self))
+            except ProblemError as error:
+                self._check = no_reference(error)
+        return self._check
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file that `fpexplorer.load` opens."""
+        storage.write_atomically(path, storage.to_bytes(self._trained, family=False))
+
+    def plot(self, t: float | None = None, variables: list[str] | None = None, reference: bool = True) -> holoviews.Overlay:
+        """A HoloViews plot of one or two variables, with the reference laid over it."""
+        from fpexplorer.ui.still import plot_solution
+
+        return plot_solution(self, t, variables, reference)
+
+    def __repr__(self) -> str:
+        trained, verdict = self._trained, f", {self._check.verdict}" if self._check else ""
+        return f"<Solution of {trained.problem.name or 'a problem'!r}: {trained.settings['method']}, {trained.steps} steps{verdict}>"
+
+    def _repr_html_(self) -> str:
+        from fpexplorer.ui.still import picture
+
+        return self._trained.problem._repr_html_() + picture(self) + self.check()._repr_html_()
+
+
+def trained_of(solution: Solution) -> Trained:
+    return solution._trained
+
+
+def reference_of(solution: Solution) -> Reference:
+    if solution._reference is None:
+        with one_core():
+            solution._reference = find_reference(solution._equation)
+    return solution._reference
+
+
+def even_sample(solution: Solution, count: int, fraction: float) -> np.ndarray:
+    """Samples from fixed, evenly spread noise. They are smooth in a histogram, and each point glides as the sampler changes."""
+    u, used = even_noise(1 + solution._equation.dimension + trained_of(solution).sampler.noise_width, count), 1
+
+    def noise(rows: int) -> Tensor:
+        nonlocal used
+        used += rows
+        return u[used - rows : used]
+
+    with one_core():
+        return solution._push(noise, torch.special.ndtr(u[0]), fraction).T.numpy()
+
+
+@lru_cache(maxsize=6)
+def even_noise(rows: int, count: int) -> Tensor:
+    """Gaussian Sobol noise of shape (rows, count). Row 0 picks the component."""
+    points = torch.quasirandom.SobolEngine(rows, scramble=True, seed=2).draw(count).T
+    return torch.special.ndtri(points.clamp(1e-6, 1 - 1e-6)).contiguous()
+
+
+def no_reference(error: ProblemError) -> Check:
+    return Check("undetermined", float("nan"), "simulation", f"Undetermined: {error.cause}. {error.hint}")
+
+
+def check_against(solution: Solution, reference: Reference) -> Check:
+    trained, equation = solution._trained, solution._equation
+    if trained.settings["method"] == "paper":
+        advice = ['A small loss does not rule this out. Try method="tuned".']
+    elif trained.over:
+        advice = ["Narrow the ranges, or solve this setting on its own."]
+    else:
+        advice = list(trained.remarks) or ["Try another seed, more steps, or the default settings."]
+
+    def draw(count: int, fraction: float) -> np.ndarray:
+        return solution.sample(count, equation.t_end and fraction * equation.t_end, seed=97)
+
+    with one_core():
+        return judge(reference, draw, equation.dimension, equation.t_end, advice)

@@ -1,0 +1,88 @@
+"""The ways to get a solution: train one, or load one."""
+
+import sys
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, overload
+
+from tqdm import tqdm
+
+from fpexplorer import limits, storage
+from fpexplorer.errors import ProblemError
+from fpexplorer.family import Family
+from fpexplorer.problem import Problem
+from fpexplorer.problem.files import file_bytes
+from fpexplorer.problem.problem import as_problem, equation_of
+from fpexplorer.settings import Settings, read_settings, values_of
+from fpexplorer.solution import Solution, trained_of
+from fpexplorer.solver.paper import PaperRun
+from fpexplorer.solver.run import Run
+from fpexplorer.solver.sampler import TunedSampler
+from fpexplorer.solver.span import read_over
+from fpexplorer.solver.tuned import TunedRun
+from fpexplorer.storage import Trained
+from fpexplorer.work import one_core
+
+
+def _carried(previous: Solution | None, problem: Problem, settings: Settings) -> TunedSampler | None:
+    """The earlier sampler, if a run on `problem` can go on from it."""
+    if previous is None:
+        return None
+    trained = trained_of(previous)
+    old, new = equation_of(trained.problem), equation_of(problem)
+    alike = (old.variables, old.t_end, trained.settings["sampler"]) == (new.variables, new.t_end, settings.sampler)
+    usable = alike and old.domain.same_as(new.domain) and not trained.over
+    return trained.sampler if usable and isinstance(trained.sampler, TunedSampler) else None
+
+
+def begin(problem: Problem, settings: Settings, over: Sequence[str] = (), previous: Solution | None = None) -> Run:
+    if settings.method == "tuned":
+        return TunedRun(problem, settings, over, None if over else _carried(previous, problem, settings))
+    if over or settings.sampler != "mixture":
+        field = "over" if over else "sampler"
+        raise ProblemError(field, "the paper's method has one plain network for one setting", 'Use method="tuned".')
+    return PaperRun(problem, settings)
+
+
+def result_of(run: Run, over: Sequence[str] = ()) -> Trained:
+    return Trained(run.problem, run.sampler(), values_of(run.settings), tuple(over), run.step, tuple(run.remarks))
+
+
+def progress_bar(wanted: bool | None, **options: Any) -> tqdm:
+    """By default a bar shows in a terminal or a notebook, and not in a log."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # a notebook paints stderr red
+    return tqdm(disable=not (watched if wanted is None else wanted), leave=False, file=stream, **options)
+
+
+@overload
+def solve(problem: Problem, *, over: None = None, progress: bool | None = None, **settings: Any) -> Solution: ...
+@overload
+def solve(problem: Problem, *, over: Sequence[str], progress: bool | None = None, **settings: Any) -> Family: ...
+def solve(
+    problem: Problem, *, over: Sequence[str] | None = None, progress: bool | None = None, **settings: Any
+) -> Solution | Family:
+    """Train a sampler for `problem`, or with `over` a Family for the whole ranges of those parameters.
+
+    The settings are those of `Trainer`: method, seed, sampler, warm_start, steps, budget, learning_rate and device.
+    """
+    problem = as_problem(problem)
+    names = () if over is None else read_over(problem, over)
+    with one_core(), progress_bar(progress, unit="step", desc="pilot") as bar:
+        run = begin(problem, read_settings(settings), names)
+        for _ in run.advance():
+            bar.total = run.planned
+            bar.set_description_str(run.phase, refresh=False)
+            bar.update(run.step - bar.n)
+        trained = result_of(run, names)
+    return Family(trained) if names else Solution(trained)
+
+
+def from_bytes(content: bytes) -> Solution | Family:
+    trained, family = storage.from_bytes(content)
+    return Family(trained) if family else Solution(trained)
+
+
+def load(path: str | PathLike[str]) -> Solution | Family:
+    """Open a file that `Solution.save` or `Family.save` wrote."""
+    return from_bytes(file_bytes(path, "solution file", limits.SOLUTION_BYTES))
