@@ -57,6 +57,17 @@ def integrand(problem: Problem, entry: object, where: str = "formula") -> Callab
     return values
 
 
+def fraction_of(t: float | None, t_end: float | None) -> float:
+    """A time as a fraction of t_end, which is its default. A steady state has the fraction 0."""
+    if t is None:
+        return 0.0 if t_end is None else 1.0
+    if t_end is None:
+        raise ProblemError("t", "a steady state has no time", "Leave t out, or give the problem t_end.")
+    if not 0 <= entries.finite(t, "t") <= t_end * (1 + 1e-9):
+        raise ProblemError("t", f"{t:g} is outside the solved span from 0 to {t_end:g}", "Solve with a longer t_end.")
+    return min(t / t_end, 1.0)
+
+
 class Solution:
     """A sampler for the answer to `problem`. Get one from `solve`, `load`, a Trainer or a Family.
 
@@ -79,16 +90,6 @@ class Solution:
         """The keywords of `solve` that it was trained with."""
         return dict(self._trained.settings)
 
-    def _fraction(self, t: float | None) -> float:
-        t_end = self._equation.t_end
-        if t is None:
-            return 0.0 if t_end is None else 1.0
-        if t_end is None:
-            raise ProblemError("t", "a steady state has no time", "Leave t out, or give the problem t_end.")
-        if not 0 <= entries.finite(t, "t") <= t_end * (1 + 1e-9):
-            raise ProblemError("t", f"{t:g} is outside the solved span from 0 to {t_end:g}", "Solve with a longer t_end.")
-        return min(t / t_end, 1.0)
-
     def _push(self, noise: Callable[[int], Tensor], picks: Tensor, fraction: float) -> Tensor:
         """Samples (dimension, count), from a source of Gaussian noise with a given number of rows."""
         equation, sampler, start = self._equation, self._trained.sampler, None
@@ -100,7 +101,7 @@ class Solution:
 
     def sample(self, n: int = 10_000, t: float | None = None, seed: int | None = None) -> np.ndarray:
         """`n` independent draws from the network, with shape (n, dimension)."""
-        dimension, fraction, random = self._equation.dimension, self._fraction(t), torch.Generator()
+        dimension, fraction, random = self._equation.dimension, fraction_of(t, self._equation.t_end), torch.Generator()
         n = entries.whole(n, "n", 0, limits.SAMPLE_VALUES // dimension)
         random.seed() if seed is None else random.manual_seed(entries.whole(seed, "seed", 0, 2**63 - 1))
         samples, size = np.empty((n, dimension)), max(2048, CHUNK_VALUES // max(dimension, 2))
@@ -116,12 +117,12 @@ class Solution:
     def expect(self, formula: str, n: int = 100_000, t: float | None = None, seed: int | None = None) -> Estimate:
         """The mean of a formula in the variables, the parameters and (for an evolution) t."""
         function, n = integrand(self._trained.problem, formula), entries.whole(n, "n", 2, limits.SAMPLE_VALUES)
-        values = function(self.sample(n, t, seed), self._fraction(t) * (self._equation.t_end or 0))
+        values = function(self.sample(n, t, seed), fraction_of(t, self._equation.t_end) * (self._equation.t_end or 0))
         return Estimate(float(values.mean()), float(values.std(ddof=1) / n**0.5))
 
     def density(self, points: Any, t: float | None = None) -> np.ndarray:
         """The density at points of shape (..., dimension): exact for an invertible sampler, else a kernel estimate."""
-        n, sampler, fraction = self._equation.dimension, self._trained.sampler, self._fraction(t)
+        n, sampler, fraction = self._equation.dimension, self._trained.sampler, fraction_of(t, self._equation.t_end)
         try:
             array = np.array(points, dtype=float)
         except (ValueError, TypeError):

@@ -56,6 +56,10 @@ class Program:
                 self._slots.append(self._compile(node, operands, constants, dimension))
             slot_of[node] = seen[key]
         self._outputs = [slot_of[root] for root in roots]
+        last_use = {operand: slot for slot, _, operands in self._steps for operand in operands}
+        for slot in self._outputs:
+            last_use.pop(slot, None)
+        self._spent = [[o for o in operands if last_use.get(o) == slot] for slot, _, operands in self._steps]
 
     def _compile(
         self, node: Node, operands: list[int], constants: Mapping[str, Tensor], dimension: int
@@ -88,6 +92,8 @@ class Program:
         slots: list = list(self._placed[place])
         for name, slot in self.inputs.items():
             slots[slot] = lookup(name)
-        for slot, operation, operands in self._steps:
+        for (slot, operation, operands), spent in zip(self._steps, self._spent, strict=True):
             slots[slot] = operation(*[slots[operand] for operand in operands])
+            for operand in spent:  # a long formula would otherwise hold every intermediate cloud
+                slots[operand] = None
         return [slots[slot] for slot in self._outputs]

@@ -48,7 +48,10 @@ def read_noise(entry: object, where: str, scope: Scope) -> Typed:
         raise ProblemError(where, "the rows do not make a matrix", f"Give every row {columns or 1} entries.")
     limits.at_most(where, "a matrix's entries", len(entry) * columns, limits.MATRIX_ENTRIES)
     cells = [(item, f"{where}[{i + 1}][{j + 1}]") for i, row in enumerate(entry) for j, item in enumerate(row)]
-    return Typed([scope.tree(*cell) for cell in cells], columns)
+    trees = [scope.tree(*cell) for cell in cells]
+    if not set(formula.names(*trees)) <= {"pi", *scope.constants()}:
+        limits.at_most(where, "the entries of a matrix that varies", len(trees), limits.VARYING_MATRIX_ENTRIES)
+    return Typed(trees, columns)
 
 
 def evaluator(trees: Sequence[Node], scope: Scope, varied: Collection[str] = ()) -> Coefficient:

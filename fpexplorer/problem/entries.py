@@ -115,6 +115,9 @@ class Scope:
             return formula.number(finite(entry, where))
         tree = formula.parse(entry, where)
         formula.require_declared(tree, self.known, where)
+        if set(formula.names(tree)) & set(self.vectors):
+            load = len(entry) * len(self.variables)
+            limits.at_most(where, "a formula's length times the dimension", load, limits.LENGTH_TIMES_DIMENSION)
         if not self.indexed and (node := next((n for n in ordered([tree]) if n.op in REDUCTIONS), None)):
             hint = "Give dimension instead of variables, or write the terms out."
             raise ProblemError(where, f"{node.op}() needs a vector", hint, node.position)

@@ -36,6 +36,14 @@ def move_centres(centres: Tensor, y: Tensor, rounds: int) -> Tensor:
     return centres
 
 
+def tightest(clouds: Tensor, clusters: int, random: torch.Generator) -> tuple[int, Tensor]:
+    """Which cloud has the finest structure, and its centres. They serve a blurred cloud too, but not the reverse."""
+    found = [move_centres(seed_centres(y, clusters, random), y, 12) for y in clouds]
+    gaps = [torch.cdist(y[:, :POINTS].T, centres).amin(1).mean() for y, centres in zip(clouds, found, strict=True)]
+    best = int(torch.stack(gaps).argmin())
+    return best, found[best]
+
+
 def responsibilities(centres: Tensor, y: Tensor) -> Tensor:
     """How much each point belongs to each cluster, after a few rounds of EM; shape (..., clusters, count)."""
     if centres.shape[-2] == 1:

@@ -31,6 +31,7 @@ STEPS_PER_BUDGET = 8192
 SNAPSHOTS = 4  # per round of a steady pilot
 FIRST_INTERVALS = 12
 MOST_NODES = 200
+NODE_VALUES = 60_000_000  # caps the nodes of a large problem, for the sake of memory
 HEAVY_TAIL = 6.5  # spreads
 BATCH_VALUES = 1_000_000  # wave values at a time, across settings
 
@@ -128,8 +129,8 @@ class SteadyPilot(Pilot):
                 parts.append(Targets.measure(waves, chart, y, None))
                 continue
             coefficients = standardised_coefficients(self.span.part(nodes), x, 0.0, self.unit[nodes])
-            values, applied = apply_generator(waves, chart, y, *coefficients)
-            parts.append(Targets.measure(waves, chart, y, steady_weights(applied), values))
+            applied = apply_generator(waves, chart, y, *coefficients)[1]
+            parts.append(Targets.measure(waves, chart, y, steady_weights(applied)))
         return Targets.join(parts)
 
     def held_out(self) -> list[tuple[float, Tensor, float]]:
@@ -169,13 +170,14 @@ class EvolvingPilot(Pilot):
         moments, roots = np.array(rows), np.sqrt(self._grid / self._grid[-1])
         tolerance = 4.5 / count**0.5 * (np.array(units) + 1e-3 * np.abs(moments - moments[0]))
         nodes = list(np.searchsorted(roots, np.linspace(0, 1, FIRST_INTERVALS + 1) - 1e-9))
-        while len(nodes) < MOST_NODES / 2:
+        most = int(min(MOST_NODES, NODE_VALUES / (self.settings * self.count * self.equation.dimension))) // 2
+        while len(nodes) < most:
             errors = (np.abs(CubicSpline(roots[nodes], moments[nodes])(roots) - moments) / tolerance).max(1)
             rough = [(errors[a:b].max(), (a + b) // 2) for a, b in pairwise(nodes) if b - a >= 8 and a > 0]
             added = [middle for error, middle in sorted(rough, reverse=True) if error > 1]
             if not added:
                 break
-            nodes = sorted(nodes + added[: MOST_NODES // 2 + 1 - len(nodes)])
+            nodes = sorted(nodes + added[: most - len(nodes)])
         return [int(i) for i in sorted(nodes + [(a + b) // 2 for a, b in pairwise(nodes)])]
 
     def targets(self, draw: WaveDraw) -> Targets:

@@ -11,6 +11,7 @@ from fpexplorer.work import checkpoint
 
 CLUSTERED_DIMENSIONS = 6  # above this, clusters are found along the leading principal axes
 MOST_RANK = 32
+LEADING_SETTINGS = 17  # a family's middle and corners
 TAIL_POINTS = 6  # a curve goes on straight from where fewer points than this lie beyond it
 
 
@@ -71,6 +72,15 @@ def _roots(y: Tensor, belongs: Tensor, curves: Tensor, directions: Tensor | None
     return roots if directions is not None else torch.nn.functional.normalize(roots, dim=-1)
 
 
+def _across_settings(polynomials: Tensor, table: Tensor, weights: Tensor) -> Tensor:
+    """A table (settings, components, ...) as polynomial coefficients. Where a component is empty, its shape is moot."""
+    weights = (weights / weights.amax(0)).clamp(1e-5, 0.2).T.double()[:, None]
+    weighted = polynomials.T * weights
+    ridge = 1e-4 * torch.diag(torch.arange(polynomials.shape[1]) > 0)
+    fit = torch.linalg.solve(weighted @ polynomials + ridge, weighted).float()
+    return torch.einsum("jts,sj...->tj...", fit, table).contiguous()
+
+
 def plain_mixture(basis: Basis, dimension: int, components: int, random: torch.Generator) -> Mixture:
     """A mixture that gives standard normal noise."""
     network = Mixture(dimension, components, dimension if dimension <= FULL_DIMENSIONS else 1, basis.table_size, basis.feature_size)
@@ -83,25 +93,30 @@ def plain_mixture(basis: Basis, dimension: int, components: int, random: torch.G
 
 
 def fit_mixture(clouds: list[Tensor], basis: Basis, settings: np.ndarray, components: int, random: torch.Generator) -> Mixture:
-    """`clouds` holds a standardised cloud (settings, dimension, count) per time node. Setting 0 is the middle one."""
+    """`clouds` holds a standardised cloud (settings, dimension, count) per time node."""
     n = clouds[0].shape[1]
     values, vectors, count = principal_axes(clouds)
     directions = _correlated_directions(values, vectors, count) if n > FULL_DIMENSIONS else None
     view = vectors[:, -CLUSTERED_DIMENSIONS:].T if n > CLUSTERED_DIMENSIONS else torch.eye(n)
-    across_settings = torch.linalg.pinv(torch.from_numpy(basis.polynomials(settings))).float()
-    middle, tables = None, []
+    polynomials = torch.from_numpy(basis.polynomials(settings))
+    centres, tables = None, []
     for cloud in clouds[::-1]:  # the last cloud has the most structure, so the centres are placed there
         seen = view @ (2 * (cloud / 2).asinh())
-        if middle is None:
-            middle = clusters.move_centres(clusters.seed_centres(seen[0], components, random), seen[0], 12)
-        middle = clusters.move_centres(middle, seen[0], 3)
+        if len(cloud) > 1:  # wells stay put in the cloud's extent as their shares change, but not around its mean
+            low, high = seen.quantile(torch.tensor([0.01, 0.99]), -1, keepdim=True)
+            seen = (2 * seen - low - high) / (high - low).clamp(min=1e-3) * 2
+        if centres is None:
+            sharpest, centres = clusters.tightest(seen[:LEADING_SETTINGS], components, random)
+        centres = clusters.move_centres(centres, seen[sharpest], 3)
         parts = []
         for y, points in zip(cloud, seen, strict=True):
             checkpoint()
-            belongs = clusters.responsibilities(clusters.move_centres(middle, points, len(cloud) > 1), points)
+            belongs = clusters.responsibilities(clusters.move_centres(centres, points, len(cloud) > 1), points)
             curves = _curves(y, belongs)
             parts.append((_roots(y, belongs, curves, directions), curves, belongs.mean(-1).sqrt()))
-        tables.append([torch.tensordot(across_settings, torch.stack(part), 1) for part in zip(*parts, strict=True)])
+        roots, curves, amplitudes = (torch.stack(part) for part in zip(*parts, strict=True))
+        weighted = [_across_settings(polynomials, table, amplitudes.square()) for table in (roots, curves)]
+        tables.append([*weighted, _across_settings(polynomials, amplitudes, torch.ones_like(amplitudes))])
     network = Mixture(n, components, n if directions is None else directions.shape[1], basis.table_size, basis.feature_size)
     network.reset(random)
     network.roots, network.curves, network.amplitudes = (torch.cat(part[::-1]) for part in zip(*tables, strict=True))

@@ -10,7 +10,7 @@ In an evolution, the residual of the weak form integrated over each time interva
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -92,10 +92,9 @@ class Targets:
     metric: Tensor
 
     @classmethod
-    def measure(cls, waves: Waves, chart: Chart, y: Tensor, excess: Tensor | None, values: Tensor | None = None) -> "Targets":
+    def measure(cls, waves: Waves, chart: Chart, y: Tensor, excess: Tensor | None) -> "Targets":
         """From standardised paths y and their weights less one. Blocks without weights take plain means."""
-        if values is None or values.shape[1] > 1:
-            values = sine_and_cosine(waves.phases(chart(y), y))
+        values = sine_and_cosine(waves.phases(chart(y), y))
         means = values.mean(-1, keepdim=True)
         if excess is not None:
             means[:, : excess.shape[1]] += values[:, : excess.shape[1]] @ excess.flatten(-3)[..., None] / y.shape[-1]
@@ -103,19 +102,21 @@ class Targets:
         ridge = torch.diag_embed(METRIC_RIDGE * overlaps.diagonal(dim1=-2, dim2=-1) + 1e-4)
         return cls(waves, means, torch.linalg.inv(slopes @ slopes.mT / slopes.shape[-1] * overlaps + ridge))
 
-    @classmethod
-    def join(cls, parts: Sequence["Targets"]) -> "Targets":
-        first = parts[0].waves
-        shared = {field.name: getattr(first, field.name) for field in fields(first)}
-        joined = {key: torch.cat([getattr(p.waves, key) for p in parts]) for key in shared if key != "harmonics"}
-        waves = type(first)(**shared | joined)
-        return cls(waves, torch.cat([p.means for p in parts]), torch.cat([p.metric for p in parts]))
+    def _tensors(self) -> list[Tensor]:
+        return [*vars(self.waves).values(), self.means, self.metric]
+
+    def _with(self, tensors: Sequence[Tensor]) -> "Targets":
+        return Targets(type(self.waves)(*tensors[:-2]), *tensors[-2:])
+
+    @staticmethod
+    def join(parts: Sequence["Targets"]) -> "Targets":
+        return parts[0]._with([torch.cat(column) for column in zip(*(part._tensors() for part in parts), strict=True)])
 
     def __getitem__(self, nodes: Tensor) -> "Targets":
-        return Targets(self.waves[nodes], self.means[nodes], self.metric[nodes])
+        return self._with([tensor[nodes] for tensor in self._tensors()])
 
     def to(self, device: torch.device) -> "Targets":
-        return Targets(self.waves.to(device), self.means.to(device), self.metric.to(device))
+        return self._with([tensor.to(device) for tensor in self._tensors()])
 
 
 def objection(targets: Targets, phases: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,8 +29,10 @@ RATE = 3e-3
 FAR_RATE = 1e-2  # when the sampler starts far from the answer
 COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
 CONVERGED = 0.008  # the distance to held-out paths, beyond chance
-GUARD_STEPS = 100  # between two looks for NaN
-MOST_RETREATS = 6
+CONVERGED_COLD = 0.012  # without a warm start, the last digits come slowly
+GUARD_STEPS = 50  # between two looks for a blow-up
+BLOWN_UP = 0.05
+MOST_RETREATS = 8
 
 
 class TunedRun(Run):
@@ -54,7 +56,7 @@ class TunedRun(Run):
         self._highest = _highest_wave_number(fitted)
         self._principal = start.principal_axes(pilot.clouds)[1][:, [0, -3, -2, -1] if fitted.network.dimension > 3 else []].T
         warm = self.settings.warm_start and self.settings.sampler == "mixture"
-        ordinary = round(STEPS * (1 + (len(pilot.centre) - 1) ** 0.5 / 5) * (1 if warm else 3))
+        ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
         if self._previous is not None and self.settings.steps is None:
             self._sampler = replace(self._previous, network=deepcopy(self._previous.network), hull=self._hull)
             yield from self._stage("carrying on", round(ordinary * CARRY_STEPS / STEPS), 2 * FAR_RATE)
@@ -72,18 +74,17 @@ class TunedRun(Run):
         yield from self._stage("training", self.planned - self.step, rate)
         if self.settings.steps is not None:
             return
-        best, least, spent, effort = self.sampler(), self._misfit(self._sampler), 1.0, 1
-        while least > CONVERGED and (size := min(2.0 * effort, self.settings.budget - spent)) >= 1:
-            effort, spent = 2 * effort, spent + size
-            size += self.settings.budget - spent if self.settings.budget - spent < 2 else 0
-            spent = max(spent, self.settings.budget * (self.settings.budget - spent < 2))
-            if warm and (finer := self._warm_start(effort)).network.components > best.network.components:
+        best, least, spent = self.sampler(), self._misfit(self._sampler), 1.0
+        bar = CONVERGED if warm else CONVERGED_COLD
+        while least > bar and (size := min(spent, self.settings.budget - spent)) >= 0.5:
+            if warm and spent == 1 and (finer := self._warm_start(2)).network.components > best.network.components:
                 self._sampler = finer
             yield from self._stage("training on", round(size * ordinary), 2 * rate if warm else rate / 2)
             if (misfit := self._misfit(self._sampler)) < least:
                 best, least = self.sampler(), misfit
+            spent += size
         self._sampler = best
-        if least > CONVERGED:
+        if least > bar:
             self.remarks.append("Training used its whole budget without converging; raise budget to go on.")
 
     def _make_pilot(self) -> Pilot:
@@ -101,7 +102,7 @@ class TunedRun(Run):
             return TunedSampler(pilot.frame, network, self._hull)
 
         if n in COMPONENTS:
-            return fit(COMPONENTS[n] * min(effort, 2))
+            return fit(COMPONENTS[n] * effort)
         best = fit(1)
         least = self._misfit(best)
         for components in (4, 16, 32):
@@ -134,19 +135,24 @@ class TunedRun(Run):
             schedule = min((i + 1) / 15, 1 - i / steps) * 0.1**self._retreats
             self._record(fitting.step(self._rounds[self.step % len(self._rounds)], rate * schedule))
             if (i + 1) % GUARD_STEPS == 0 or i + 1 == steps:
-                if is_finite(fitting.network):
+                if is_finite(fitting.network) and not self._blown_up(i + 1):
                     safe = deepcopy(fitting.network.state_dict())
                 else:
                     self._retreat(fitting, safe)
             yield
 
+    def _blown_up(self, steps: int) -> bool:
+        """Whether the loss is far above where it stood `steps` ago, when the learning rate was still near zero."""
+        losses = self.losses()[-steps:]
+        return not np.median(losses[-15:]) < 5 * abs(losses[0]) + BLOWN_UP
+
     def _retreat(self, fitting: Fitting, safe: dict[str, Tensor]) -> None:
-        """Go back to the last finite weights, and on with a tenth of the learning rate."""
+        """Go back to the last sound weights, and on with a tenth of the learning rate."""
         fitting.network.load_state_dict(safe)
         fitting.optimiser.state.clear()
         self._retreats += 1
         if self._retreats > MOST_RETREATS:
-            raise TrainingError("The weights kept turning into NaN. Lower learning_rate.")
+            raise TrainingError("The weights kept blowing up. Lower learning_rate.")
 
     def _misfit(self, sampler: TunedSampler) -> float:
         """How much farther than by chance the sampler is from the pilot's held-out paths."""

@@ -20,6 +20,7 @@ LOWEST = 0.3  # wave numbers are in units of the cloud's spread
 HARMONICS = 3
 SLICE_BASE = (0.5, 1.1)
 OBLIQUE_SLICES = 16
+RADIAL_DISCOUNT = 2.0  # beside a whole block of plane waves, the radius is one view among many
 
 
 def sine_and_cosine(phases: Tensor) -> Tensor:
@@ -39,58 +40,57 @@ def slopes_of(values: Tensor) -> Tensor:
     return torch.cat([cosine, -sine], -2)
 
 
+def _radius(y: Tensor) -> Tensor:
+    return (y.square().sum(-2, keepdim=True) + 1e-6).sqrt()
+
+
 @dataclass(frozen=True, eq=False)
 class DenseWaves:
-    """One block, with `vectors` of shape (nodes, waves, dimension), from the longest wave to the shortest."""
+    """One block, with `vectors` of shape (nodes, waves, dimension), from the longest wave to the shortest.
+
+    Plane waves hardly see a thin shell, so a few waves in the radius follow them, with numbers (nodes, waves, 1).
+    The weak form is asked about the plane waves only.
+    """
 
     vectors: Tensor
-
-    def __getitem__(self, nodes: Tensor | slice) -> "DenseWaves":
-        return DenseWaves(self.vectors[nodes])
-
-    def to(self, device: torch.device) -> "DenseWaves":
-        return DenseWaves(self.vectors.to(device))
+    radial: Tensor
 
     def longest(self) -> "DenseWaves":
-        return DenseWaves(self.vectors[:, : self.vectors.shape[1] // 3])
+        return replace(self, vectors=self.vectors[:, : self.vectors.shape[1] // 3])
 
-    def phases(self, u: Tensor, y: Tensor) -> Tensor:
-        return (self.vectors @ u)[:, None]
+    def phases(self, u: Tensor, y: Tensor | None = None) -> Tensor:
+        """Without y, of the plane waves alone."""
+        plane = self.vectors @ u
+        return (plane if y is None or y.shape[-2] == 1 else torch.cat([plane, self.radial * _radius(y)], -2))[:, None]
 
     def rates(self, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         """b·w and wᵀa w."""
         return (self.vectors @ drift)[:, None], noise.along(self.vectors)[:, None]
 
     def overlaps(self) -> Tensor:
-        """w·w′ for each pair of waves in a block."""
-        return (self.vectors @ self.vectors.mT)[:, None]
+        """w·w′ for each pair of waves in a block. The radius counts in its own spreads."""
+        harmonics = RADIAL_DISCOUNT * torch.arange(1.0, self.radial.shape[1] + 1)
+        return torch.stack([torch.block_diag(w @ w.T, harmonics.outer(harmonics)) for w in self.vectors])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class SlicedWaves:
     """A block of harmonics along each axis, along a few oblique directions, and in the radius. The cost is O(dimension).
 
-    `axes` (nodes, dimension, 1) and `vectors` (nodes, directions, dimension) are the fundamentals. The radial phase
-    is `radial[:, 0]` times the radius. It is no plane wave, so the weak form is not asked about it.
+    The fundamentals are `axes` (nodes, dimension, 1), `vectors` (nodes, directions, dimension) and `radial` (nodes, 1, 1).
     """
 
     axes: Tensor
     vectors: Tensor
     radial: Tensor
-    harmonics: Tensor
-
-    def __getitem__(self, nodes: Tensor | slice) -> "SlicedWaves":
-        return replace(self, axes=self.axes[nodes], vectors=self.vectors[nodes], radial=self.radial[nodes])
-
-    def to(self, device: torch.device) -> "SlicedWaves":
-        return SlicedWaves(*(part.to(device) for part in (self.axes, self.vectors, self.radial, self.harmonics)))
+    harmonics: Tensor  # (nodes, 1, waves, 1)
 
     def longest(self) -> "SlicedWaves":
-        return replace(self, harmonics=self.harmonics[:2])
+        return replace(self, harmonics=self.harmonics[:, :, :2])
 
-    def phases(self, u: Tensor, y: Tensor) -> Tensor:
-        radius = (y.square().sum(-2, keepdim=True) + 1e-6).sqrt()
-        return torch.cat([self.axes * u, self.vectors @ u, self.radial * radius], -2)[:, :, None] * self.harmonics
+    def phases(self, u: Tensor, y: Tensor | None = None) -> Tensor:
+        rows = [self.axes * u, self.vectors @ u] + ([] if y is None else [self.radial * _radius(y)])
+        return torch.cat(rows, -2)[:, :, None] * self.harmonics
 
     def rates(self, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         speeds = torch.cat([self.axes * drift, self.vectors @ drift], -2)
@@ -98,18 +98,19 @@ class SlicedWaves:
         return speeds[:, :, None] * self.harmonics, diffusions[:, :, None] * self.harmonics.square()
 
     def overlaps(self) -> Tensor:
-        lengths = torch.cat([self.axes.square(), self.vectors.square().sum(-1, keepdim=True), self.radial.square()], -2)
-        return lengths[..., None] * (self.harmonics * self.harmonics.T)
+        """Every direction counts in its own spreads."""
+        blocks = self.axes.shape[1] + self.vectors.shape[1] + 1
+        return (self.harmonics * self.harmonics.mT).expand(-1, blocks, -1, -1)
 
 
 Waves = DenseWaves | SlicedWaves
 
 
 def apply_generator(waves: Waves, chart: Chart, y: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-    """φ and 𝒜φ at each point, for the blocks of plane waves."""
+    """φ and 𝒜φ at each point, for the plane waves."""
     u, drift, noise = chart.carry(y, drift, noise)
     speed, diffusion = waves.rates(drift, noise)
-    values = sine_and_cosine(waves.phases(u, y)[:, : speed.shape[1]])
+    values = sine_and_cosine(waves.phases(u))
     applied, (sine, cosine) = torch.empty_like(values), values.chunk(2, -2)
     of_sine, of_cosine = applied.chunk(2, -2)
     generator(cosine, sine, speed, -diffusion, out=of_sine)
@@ -134,18 +135,19 @@ class WaveDraw:
             pairs.scatter_(1, torch.rand(pairs.shape, generator=random).topk(2).indices, 1.0)
             mixed = torch.cat([pairs, torch.ones_like(pairs)]) * torch.randn(OBLIQUE_SLICES, dimension, generator=random)
             directions = torch.cat([principal, torch.ones(1, dimension), mixed])
-            numbers = torch.empty(len(directions) + dimension + 1).uniform_(*SLICE_BASE, generator=random)
+            numbers = torch.empty(len(directions) + dimension).uniform_(*SLICE_BASE, generator=random)
         self.directions, self.numbers = torch.nn.functional.normalize(directions), numbers[:, None]
+        self.radial = torch.empty(1).uniform_(*SLICE_BASE, generator=random)
 
     def waves(self, chart: Chart, y: Tensor) -> Waves:
         """The waves for standardised clouds y, of shape (nodes, dimension, count)."""
+        count, few, harmonics = len(self.directions), y[..., :1024], torch.arange(1.0, HARMONICS + 1)[:, None]
+        radial = self.radial / _radius(few).clamp(max=6 * y.shape[1]).std(-1, keepdim=True).clamp(min=0.02)
         if self.dense:
-            return DenseWaves(fit_to_periods((self.directions * self.numbers).expand(len(y), -1, -1), chart))
-        count, few = len(self.directions), y[..., :1024]
+            vectors = fit_to_periods((self.directions * self.numbers).expand(len(y), -1, -1), chart)
+            return DenseWaves(vectors, radial * harmonics[: HARMONICS * (y.shape[1] > 1)])
         widths = (self.directions @ chart(few)).std(-1, keepdim=True).clamp(min=0.05)
-        lowest = 2 * torch.pi / (chart.high - chart.low)
-        axes = self.numbers[count:-1].expand(len(y), -1, -1)
+        lowest, axes = 2 * torch.pi / (chart.high - chart.low), self.numbers[count:].expand(len(y), -1, -1)
         axes = torch.where(chart.periodic, (axes / lowest).round().clamp(min=1) * lowest, axes)
-        radial = self.numbers[-1] / few.square().sum(-2, keepdim=True).sqrt().std(-1, keepdim=True).clamp(min=0.02)
         vectors = fit_to_periods(self.directions * self.numbers[:count] / widths, chart)
-        return SlicedWaves(axes, vectors, radial, torch.arange(1.0, HARMONICS + 1)[:, None])
+        return SlicedWaves(axes, vectors, radial, harmonics.expand(len(y), 1, -1, -1))

@@ -1,0 +1,5 @@
+import sys
+
+from fpexplorer.cli import main
+
+sys.exit(main())

@@ -1,0 +1,76 @@
+"""The command line's grammar. Nothing heavy is imported here, so --help answers at once."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from fpexplorer import __version__
+from fpexplorer.errors import ProblemError
+
+ACCURATE, NOT_ACCURATE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_EXIT_CODES = "Exit codes: 0 accurate, 1 not accurate, 2 bad input, 130 interrupted."
+_FILE = "a problem file (TOML), or the name of a preset such as ring"
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
+    parser.add_argument("--expect", action="append", default=[], metavar="FORMULA", help="report this formula's mean")
+    parser.add_argument("--method", choices=["tuned", "paper"])
+    parser.add_argument("--sampler", choices=["mixture", "invertible"])
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--steps", type=int, help="train for exactly this many steps")
+    parser.add_argument("--budget", type=float, help="the most work, in multiples of an ordinary run")
+    parser.add_argument("--device", help="a torch device")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fpexplorer", description="Learn the distribution of a stochastic equation.")
+    parser.add_argument("--version", action="version", version=f"fpexplorer {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    serve = commands.add_parser("serve", help="serve the dashboard")
+    serve.add_argument("file", metavar="FILE", nargs="?", default="ring", help=_FILE)
+    serve.add_argument("--port", type=int, default=5006)
+    serve.add_argument("--address", default="127.0.0.1", help="where to listen (default: this machine only)")
+    serve.add_argument(
+        "--allow-websocket-origin", action="append", default=[], metavar="HOST:PORT", help="a name that visitors use"
+    )
+    serve.add_argument("--basic-auth", metavar="PASSWORD", help="a password, or a JSON file of names and passwords")
+    serve.add_argument("--num-procs", type=int, default=1, metavar="N", help="server processes (not on Windows)")
+    serve.add_argument("--show", action="store_true", help="open a browser")
+
+    solve = commands.add_parser("solve", help="solve one problem and give the verdict", epilog=_EXIT_CODES)
+    _add_training(solve)
+    solve.add_argument("--output", "-o", metavar="PATH", help="save the solution")
+    solve.add_argument("--samples", metavar="PATH", help="save samples, as .csv or .npy")
+    solve.add_argument("-n", type=int, default=10_000, help="how many samples to save (default: %(default)s)")
+    solve.add_argument("--time", type=float, help="the time of the samples and means (default: t_end)")
+    solve.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+    sweep = commands.add_parser("sweep", help="solve a grid of parameter values or settings", epilog=_EXIT_CODES)
+    _add_training(sweep)
+    sweep.add_argument(
+        "--vary", action="append", default=[], metavar="NAME=VALUES", help="such as sigma=0.5,1,2 or sigma=0.5:2:7"
+    )
+    sweep.add_argument("--output", "-o", metavar="PATH", help="save the table as CSV")
+    sweep.add_argument("--directory", metavar="PATH", help="where finished points are kept (default: your cache)")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        from fpexplorer import commands
+
+        return ACCURATE if getattr(commands, options.command)(options) else NOT_ACCURATE
+    except ProblemError as error:
+        print(f"fpexplorer: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("fpexplorer: interrupted", file=sys.stderr, flush=True)
+        if arguments is None:
+            os._exit(INTERRUPTED)  # unloading torch takes a second, and can fail if its import was cut short
+        return INTERRUPTED

@@ -1,0 +1,154 @@
+"""What the command line's commands do. Each returns whether its result was accurate."""
+
+import json
+import math
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpexplorer import exports, limits, solving
+from fpexplorer.errors import ProblemError, shown
+from fpexplorer.problem import Problem, entries
+from fpexplorer.problem.problem import equation_of, preset_names
+from fpexplorer.settings import NAMES
+from fpexplorer.solution import fraction_of, integrand, trained_of
+from fpexplorer.solver.run import TrainingError
+from fpexplorer.storage import write_atomically
+
+SHOWN_VARIABLES = 10
+
+
+def _pairs(written: list[str], flag: str) -> dict[str, str]:
+    pairs = {name.strip(): value for name, mark, value in (item.partition("=") for item in written) if mark}
+    if len(pairs) < len(written):
+        raise ProblemError(flag, "a name is repeated or has no value", f"Write {flag} NAME=VALUE, once per name.")
+    return pairs
+
+
+def _problem(options: Namespace) -> Problem:
+    named = options.file in preset_names() and not Path(options.file).is_file()
+    problem = Problem.preset(options.file) if named else Problem.from_file(options.file)
+    return problem.at(**_pairs(getattr(options, "set", []), "--set"))
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    return {name: value for name in NAMES if (value := getattr(options, name, None)) is not None}
+
+
+def _check_outputs(*paths: str | None) -> None:
+    """Before the work, not after it."""
+    for path in filter(None, paths):
+        if Path(path).is_dir() or not Path(path).expanduser().resolve().parent.is_dir():
+            raise ProblemError("output", f"cannot write {shown(path)}", "Name a file in a folder that exists.")
+
+
+def _say(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # a Windows console may lack θ
+    print(text.encode(encoding, "replace").decode(encoding))
+
+
+def _summary(report: dict[str, Any]) -> str:
+    moments = list(report["moments"].items())
+    lines = [f"{report['name'] or 'Problem'}: {report['steps']} steps in {report['seconds']:.1f} s"]
+    lines += [f"  {name}: mean {m['mean']:.4g}, standard deviation {m['std']:.4g}" for name, m in moments[:SHOWN_VARIABLES]]
+    lines += [f"  and {len(moments) - SHOWN_VARIABLES} more variables"] * (len(moments) > SHOWN_VARIABLES)
+    lines += [f"  E[{text}] = {e['value']:.6g} ± {e['error']:.2g}" for text, e in report["expectations"].items()]
+    return "\n".join([*lines, report["message"]])
+
+
+def solve(options: Namespace) -> bool:
+    problem = _problem(options)
+    equation = equation_of(problem)
+    _check_outputs(options.output, options.samples)
+    if options.samples and Path(options.samples).suffix.lower() not in (".csv", ".npy"):
+        raise ProblemError("--samples", "the format is unknown", "End the name with .csv or .npy.")
+    entries.whole(options.n, "-n", 1, limits.SAMPLE_VALUES // equation.dimension)
+    fraction_of(options.time, equation.t_end)
+    for text in options.expect:
+        integrand(problem, text, "--expect")
+    began = time.monotonic()
+    try:
+        solution = solving.solve(problem, **_settings(options))
+    except TrainingError as error:
+        print(f"fpexplorer: {error}", file=sys.stderr)
+        return False
+    seconds = time.monotonic() - began
+    if options.output:
+        solution.save(options.output)
+    if options.samples:
+        samples, as_csv = solution.sample(options.n, options.time, seed=1), options.samples.lower().endswith(".csv")
+        content = exports.samples_csv(samples, equation.variables) if as_csv else exports.samples_npy(samples)
+        write_atomically(options.samples, content)
+    check, cloud = solution.check(), solution.sample(20_000, options.time, seed=1)
+    report = {"name": problem.name, **asdict(check), "steps": trained_of(solution).steps, "seconds": seconds}
+    report["distance"] = None if math.isnan(check.distance) else check.distance
+    report["moments"] = {name: {"mean": x.mean(), "std": x.std()} for name, x in zip(equation.variables, cloud.T, strict=True)}
+    report["expectations"] = {text: solution.expect(text, t=options.time, seed=1)._asdict() for text in options.expect}
+    _say(json.dumps(report, indent=2) if options.json else _summary(report))
+    return check.verdict == "accurate"
+
+
+def _values(text: str) -> list[Any]:
+    """From "a,b,c", or from "first:last:count"."""
+    if text.count(":") == 2:
+        first, last, count = text.split(":")
+        ends = [entries.Scope().number(end, "--vary") for end in (first, last)]
+        values = np.linspace(ends[0], ends[1], entries.whole(count, "--vary", 1, limits.SWEEP_POINTS)).tolist()
+        return [int(value) if value.is_integer() else value for value in values]
+    values = [word.strip() for word in text.split(",")]
+    for i, word in enumerate(values):
+        with suppress(ValueError):
+            values[i] = json.loads(word)
+    return values
+
+
+@contextmanager
+def _executor(scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(scheduler, timeout=10)
+    except ImportError:
+        raise ProblemError("--scheduler", "Dask is not installed", "Install fpexplorer with its dask extra.") from None
+    except (OSError, ValueError):
+        raise ProblemError("--scheduler", f"no scheduler answers at {shown(scheduler)}", "Check the address.") from None
+    with client:
+        yield client.get_executor()
+
+
+def sweep(options: Namespace) -> bool:
+    from fpexplorer import sweeping
+
+    problem, grid = _problem(options), {name: _values(text) for name, text in _pairs(options.vary, "--vary").items()}
+    if not grid:
+        raise ProblemError("--vary", "nothing is varied", "Add, for example, --vary sigma=0.5,1,2 or --vary seed=0:4:5.")
+    _check_outputs(options.output)
+    with _executor(options.scheduler) as executor:
+        table = sweeping.sweep(
+            problem, grid, expect=options.expect, executor=executor, directory=options.directory, **_settings(options)
+        )
+    if options.output:
+        inert = table.map(lambda cell: "'" + cell if isinstance(cell, str) and cell[:1] in tuple("=+-@") else cell)
+        write_atomically(options.output, inert.to_csv(index=False).encode())
+    _say(table.to_string(index=False))
+    return bool((table["verdict"] == "accurate").all())
+
+
+def serve(options: Namespace) -> bool:
+    problem = _problem(options)
+    from fpexplorer.ui import server
+
+    origins, password = options.allow_websocket_origin, options.basic_auth
+    server.serve(problem, options.address, options.port, origins, password, options.num_procs, options.show)
+    return True

@@ -1,0 +1,33 @@
+"""Samples and scripts to take away. Whatever was typed stays text in them."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpexplorer.problem import Problem
+from fpexplorer.settings import Settings, values_of
+
+
+def samples_csv(samples: np.ndarray, variables: Sequence[str]) -> bytes:
+    """A name cannot begin with = + - or @, so no header is a spreadsheet formula. Excel needs the mark to read θ."""
+    header, stream = ",".join(variables), io.BytesIO()
+    stream.write((header + "\n").encode("ascii" if header.isascii() else "utf-8-sig"))
+    np.savetxt(stream, samples, "%.12g", ",")
+    return stream.getvalue()
+
+
+def samples_npy(samples: np.ndarray) -> bytes:
+    stream = io.BytesIO()
+    np.save(stream, samples)
+    return stream.getvalue()
+
+
+def script(problem: Problem, settings: Settings) -> str:
+    """Python that repeats a run. The problem is written as string literals, one per line of its file."""
+    lines = "".join(f"    {line + chr(10)!r}\n" for line in problem.to_toml().rstrip("\n").split("\n"))
+    chosen = "".join(f", {name}={value!r}" for name, value in values_of(settings).items() if name != "device")
+    return (
+        f"import fpexplorer as fp\n\nproblem = fp.Problem.from_toml(\n{lines})\n"
+        f"solution = fp.solve(problem{chosen})\nprint(solution.check())\nsamples = solution.sample(10_000, seed=1)\n"
+    )

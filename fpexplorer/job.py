@@ -1,0 +1,219 @@
+"""A training run on a background thread, and the snapshots that it leaves for whoever is watching."""
+
+import atexit
+import math
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpexplorer.errors import ProblemError
+from fpexplorer.problem import Problem
+from fpexplorer.seats import Seats
+from fpexplorer.settings import Settings
+from fpexplorer.solution import Solution, even_sample
+from fpexplorer.solver.run import Run, TrainingError
+from fpexplorer.solving import begin, result_of
+from fpexplorer.work import Cancelled, one_core, supervised
+
+SNAPSHOT_SECONDS = 0.1
+MOST_FRAMES = 48
+
+_threads: "weakref.WeakSet[Worker]" = weakref.WeakSet()
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    solution: Solution
+    step: int
+    planned: int
+    phase: str
+    losses: np.ndarray
+    seconds_left: float | None
+    final: bool = False
+
+
+class Worker:
+    """A thread that can be held and cancelled at checkpoints, takes turns on `seats`, and has a time limit.
+
+    `state` is "paused", "waiting" (for a seat), "running", "finished", "failed" or "closed".
+    """
+
+    def __init__(self, seats: Seats | None = None, most_seconds: float = math.inf) -> None:
+        self.state, self.message = "paused", ""
+        self.error: BaseException | None = None
+        self._seats, self._most_seconds = seats, most_seconds
+        self._changed, self._cancelled = threading.Condition(), False
+        self._worked, self._resumed = 0.0, 0.0
+        self._thread = threading.Thread(target=self._main, name="fpexplorer", daemon=True)
+        _threads.add(self)
+
+    def work(self) -> None:
+        raise NotImplementedError
+
+    def wanted(self) -> bool:
+        """Whether to go on working now."""
+        return True
+
+    def holding(self) -> None:
+        """Called on the thread just before it is held."""
+
+    @property
+    def over(self) -> bool:
+        return self.state in ("finished", "failed", "closed")
+
+    @property
+    def seconds(self) -> float:
+        """The time spent running."""
+        return self._worked + (time.monotonic() - self._resumed if self.state == "running" else 0)
+
+    @property
+    def place_in_queue(self) -> int:
+        return self._seats.place(self) if self._seats else 0
+
+    def wake(self) -> None:
+        """Have the thread look at `wanted` again."""
+        with self._changed:
+            if self.state == "paused" and self.wanted():
+                self.state = "waiting"
+            if self._thread.ident is None and not self._cancelled and self.wanted():
+                self._thread.start()
+            self._changed.notify_all()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Until it is paused or over. Returns whether it is."""
+        with self._changed:
+            return self._changed.wait_for(lambda: self.over or self.state == "paused", timeout)
+
+    def close(self, wait: bool = False) -> None:
+        with self._changed:
+            self._cancelled = True
+            if self._thread.ident is None:
+                self.state = "closed"
+            self._changed.notify_all()
+        if wait and self._thread.is_alive():
+            self._thread.join(5)
+
+    def _enter(self, state: str) -> None:
+        with self._changed:
+            self._worked, self._resumed, self.state = self.seconds, time.monotonic(), state
+            self._changed.notify_all()
+
+    def _supervise(self) -> None:
+        seats = self._seats
+        if self.state == "running" and not self._cancelled:
+            if self.seconds > self._most_seconds:
+                raise TrainingError(f"This server ends a run after {self._most_seconds:g} s. Go on in Python.")
+            if not self.wanted():
+                self.holding()
+            elif not (seats and seats.overdue(self)):
+                return
+        if seats:
+            seats.leave(self)
+        with self._changed:
+            while not self._cancelled:
+                if self.wanted() and (seats is None or seats.take(self)):
+                    return self._enter("running")
+                if seats and not self.wanted():
+                    seats.leave(self)
+                self._enter("waiting" if self.wanted() else "paused")
+                self._changed.wait(0.05 if self.state == "waiting" else None)
+        raise Cancelled
+
+    def _main(self) -> None:
+        ending = "finished"
+        try:
+            with supervised(self._supervise), one_core():
+                self._supervise()
+                self.work()
+        except Cancelled:
+            ending = "closed"
+        except Exception as error:
+            expected = isinstance(error, ProblemError | TrainingError)
+            self.message = str(error) if expected else f"The run stopped with {type(error).__name__}: {error}"
+            ending, self.error = "failed", error.with_traceback(None)  # the frames would keep the run's memory
+        finally:
+            if self._seats:
+                self._seats.leave(self)
+            self._enter(ending)
+
+
+@atexit.register
+def _stop_threads() -> None:
+    """A thread that is still inside torch when Python exits can abort the process."""
+    for wait in (False, True):
+        for worker in list(_threads):
+            worker.close(wait)
+
+
+class Job(Worker):
+    """Trains as far as its most demanding watcher asks. `frames` keeps a thinned record that ends with the latest."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        over: Sequence[str] = (),
+        previous: Solution | None = None,
+        seats: Seats | None = None,
+        most_seconds: float = math.inf,
+    ) -> None:
+        super().__init__(seats, most_seconds)
+        self.problem, self.settings, self.names, self._previous = problem, settings, tuple(over), previous
+        self.frames: list[Snapshot] = []
+        self.step = -1  # 0 once there is a first sampler
+        self._goals: dict[int, float] = {}
+        self._run: Run | None = None
+        self._published, self._began = 0.0, 0.0
+
+    @property
+    def latest(self) -> Snapshot | None:
+        return self.frames[-1] if self.frames else None
+
+    def ask(self, watcher: object, step: float | None) -> None:
+        """Have it train up to `step` for this watcher. None withdraws the watcher."""
+        with self._changed:
+            self._goals.pop(id(watcher), None)
+            if step is not None:
+                self._goals[id(watcher)] = step
+            self.wake()
+
+    @property
+    def watched(self) -> bool:
+        return bool(self._goals)
+
+    def wanted(self) -> bool:
+        return self.step < max(list(self._goals.values()), default=-1)
+
+    def holding(self) -> None:
+        if self._run is not None and self.frames and self.frames[-1].step != self.step:
+            self._publish(self._run)
+
+    def work(self) -> None:
+        try:
+            run = self._run = begin(self.problem, self.settings, self.names, self._previous)
+            for _ in run.advance():
+                self.step = run.step
+                self._began = self._began if self.frames else self.seconds
+                if not self.frames or time.monotonic() > self._published + SNAPSHOT_SECONDS:
+                    self._publish(run)
+            self._publish(run, final=True)
+        finally:
+            self._run = self._previous = None
+
+    def _publish(self, run: Run, final: bool = False) -> None:
+        self._published, solution = time.monotonic(), Solution(result_of(run, self.names))
+        if not np.isfinite(even_sample(solution, 16, 1.0)).all():  # the last good state stays
+            return
+        left = (self.seconds - self._began) / run.step * (run.planned - run.step) if run.step > 20 else None
+        snapshot = Snapshot(solution, run.step, run.planned, run.phase, run.losses(), left, final)
+        self.frames = [*(self.frames if len(self.frames) < MOST_FRAMES else self._thinned()), snapshot]
+
+    def _thinned(self) -> list[Snapshot]:
+        """Without the frame whose neighbours are closest."""
+        steps = np.array([frame.step for frame in self.frames])
+        crowded = int((steps[2:] - steps[:-2]).argmin()) + 1
+        return self.frames[:crowded] + self.frames[crowded + 1 :]

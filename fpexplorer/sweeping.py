@@ -1,0 +1,176 @@
+"""Many separate solves, on any executor, gathered into one table."""
+
+import hashlib
+import json
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import closing, contextmanager, suppress
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import loky
+import pandas as pd
+
+from fpexplorer import __version__, formula, limits
+from fpexplorer.errors import ProblemError, shown, suggestion
+from fpexplorer.problem import Problem, entries
+from fpexplorer.problem.problem import as_problem, model_of
+from fpexplorer.settings import NAMES, read_settings, values_of
+from fpexplorer.solution import integrand
+from fpexplorer.solving import progress_bar, solve
+from fpexplorer.storage import write_atomically
+
+Row = dict[str, Any]
+Task = tuple[Problem, dict[str, Any], dict[str, Any], list[str]]  # problem, parameter values, settings, formulas
+
+RESULTS = ["verdict", "distance", "reference", "seconds", "reason"]
+ATTEMPTS = 3  # at the points that were lost with a local worker
+
+
+def _failure(error: BaseException) -> Row:
+    reason = str(error) if isinstance(error, ProblemError) else f"{type(error).__name__}: {error}"
+    return {"verdict": "failed", "reason": " ".join(reason.split())}
+
+
+def solve_point(problem: Problem, values: dict[str, Any], settings: dict[str, Any], formulas: list[str]) -> Row:
+    began = time.monotonic()
+    try:
+        solution = solve(problem.at(**values), progress=False, **settings)
+        check = solution.check()
+        row: Row = {"verdict": check.verdict, "distance": check.distance, "reference": check.reference}
+        for text in formulas:
+            row[f"E[{text}]"], row[f"E[{text}] error"] = solution.expect(text, seed=0)
+    except Exception as error:
+        return _failure(error)
+    return row | {"seconds": time.monotonic() - began, "reason": "" if check.verdict == "accurate" else check.message}
+
+
+def _points(problem: Problem, grid: Mapping[str, Any]) -> list[Row]:
+    axes, known = {}, [*model_of(problem).ranges, *NAMES]
+    for written, values in entries.mapping(grid, "grid").items():
+        if (name := formula.canonical(str(written))) not in known:
+            raise ProblemError("grid", f"{shown(name)} is neither a parameter nor a setting", suggestion(name, known))
+        if name in RESULTS:
+            raise ProblemError("grid", f"{name} is also a column of results", "Rename the parameter.")
+        axes[name] = values if isinstance(values, range) else entries.plain(values, name)
+        if not isinstance(axes[name], list | range) or not axes[name]:
+            raise ProblemError(f"grid.{name}", f"{shown(values)} is not a list of values", "Write [1, 2, 3].")
+    limits.at_most("grid", "a sweep's points", math.prod(map(len, axes.values())), limits.SWEEP_POINTS)
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def _files(problem: Problem, tasks: Sequence[Task], directory: str | PathLike[str] | None) -> list[Path | None]:
+    """Where each point's row is kept. The name covers everything that the row depends on."""
+    try:
+        text = hashlib.sha256(problem.to_toml().encode()).hexdigest()
+    except ProblemError:  # nothing tells whether a Python function has changed since
+        return [None] * len(tasks)
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fpexplorer" / "sweeps"
+    folder = cache if directory is None else Path(directory)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ProblemError("directory", f"cannot make {folder}: {error.strerror}", "Choose another.") from None
+    keys = (json.dumps([__version__, text, *task[1:]], sort_keys=True, default=repr) for task in tasks)
+    return [folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json" for key in keys]
+
+
+def _kept(file: Path | None) -> Row | None:
+    with suppress(OSError, ValueError):
+        if file is not None and isinstance(row := json.loads(file.read_bytes()), dict) and "verdict" in row:
+            return row
+    return None
+
+
+@contextmanager
+def _local_processes(points: int) -> Iterator[Executor]:
+    """Workers inherit an ignored Ctrl-C, so that only this process answers it, by killing them."""
+    pool = loky.ProcessPoolExecutor(min(points, loky.cpu_count()), env={"OMP_NUM_THREADS": "1"})
+    main = threading.current_thread() is threading.main_thread()
+    try:
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if main else None
+        try:
+            pool.submit(int)
+        finally:
+            if handler is not None:
+                signal.signal(signal.SIGINT, handler)
+        yield pool
+    finally:
+        pool.shutdown(wait=True, kill_workers=True)
+
+
+def _results(executor: Executor, tasks: Mapping[int, Task]) -> Generator[tuple[int, Row | BaseException]]:
+    futures: dict[Future, int] = {}
+    try:
+        for index, task in tasks.items():
+            try:
+                futures[executor.submit(solve_point, *task)] = index
+            except BrokenExecutor as error:
+                yield index, error
+        while futures:
+            # `wait` does not wake for every kind of cancellation, hence the timeout and the look at `done`.
+            wait(futures, 1, FIRST_COMPLETED)
+            for future in [future for future in futures if future.done()]:
+                lost = RuntimeError("the executor cancelled this point") if future.cancelled() else future.exception()
+                yield futures.pop(future), lost or future.result()
+    except (KeyboardInterrupt, GeneratorExit):
+        if not isinstance(executor, loky.ProcessPoolExecutor):  # its futures end with its workers
+            for future in futures:
+                future.cancel()
+        raise
+
+
+def _local_results(tasks: dict[int, Task]) -> Generator[tuple[int, Row | BaseException]]:
+    """A worker that dies takes its pool with it, so the other points get a new one."""
+    for attempt in range(ATTEMPTS):
+        if tasks:
+            with _local_processes(len(tasks)) as pool:
+                for index, result in _results(pool, dict(tasks)):
+                    if not isinstance(result, BrokenExecutor) or attempt == ATTEMPTS - 1:
+                        del tasks[index]
+                        yield index, result
+
+
+def sweep(
+    problem: Problem,
+    grid: Mapping[str, Any],
+    *,
+    expect: Sequence[str] = (),
+    executor: Executor | None = None,
+    directory: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Solve and check every combination of the values in `grid`, whose keys are parameters or settings.
+
+    The table has a row per point, with the means of the `expect` formulas. A point that fails is a row with its
+    reason. Finished points are kept in `directory`, by default in the user's cache, so that a sweep resumes.
+    """
+    problem, formulas = as_problem(problem), [expect] if isinstance(expect, str) else list(expect)
+    shared, points, ranges = values_of(read_settings(settings)), _points(problem, grid), model_of(problem).ranges
+    for text in formulas:
+        integrand(problem, text, "expect")
+    tasks: list[Task] = []
+    for point in points:
+        values = {name: value for name, value in point.items() if name in ranges}
+        tasks.append((problem, values, shared | {name: point[name] for name in point if name not in values}, formulas))
+    files = _files(problem, tasks, directory)
+    rows = [_kept(file) for file in files]
+    left = {index: task for index, task in enumerate(tasks) if rows[index] is None}
+    with progress_bar(progress, total=len(tasks), initial=len(tasks) - len(left), unit="point") as bar:
+        with closing(_local_results(left) if executor is None else _results(executor, left)) as results:
+            for index, result in results:
+                row = rows[index] = _failure(result) if isinstance(result, BaseException) else result
+                if (file := files[index]) and row["verdict"] != "failed":
+                    write_atomically(file, json.dumps(row).encode())
+                bar.update()
+    means = [f"E[{text}]{part}" for text in dict.fromkeys(formulas) for part in ("", " error")]
+    columns = [*points[0], *RESULTS[:3], *means, *RESULTS[3:]]
+    return pd.DataFrame([point | (row or {}) for point, row in zip(points, rows, strict=True)], columns=columns)
