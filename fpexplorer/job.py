@@ -32,6 +32,7 @@ class Snapshot:
     planned: int
     phase: str
     losses: np.ndarray
+    seconds: float  # of work so far
     seconds_left: float | None
     final: bool = False
 
@@ -181,10 +182,6 @@ class Job(Worker):
                 self._goals[id(watcher)] = step
             self.wake()
 
-    @property
-    def watched(self) -> bool:
-        return bool(self._goals)
-
     def wanted(self) -> bool:
         return self.step < max(list(self._goals.values()), default=-1)
 
@@ -209,7 +206,7 @@ class Job(Worker):
         if not np.isfinite(even_sample(solution, 16, 1.0)).all():  # the last good state stays
             return
         left = (self.seconds - self._began) / run.step * (run.planned - run.step) if run.step > 20 else None
-        snapshot = Snapshot(solution, run.step, run.planned, run.phase, run.losses(), left, final)
+        snapshot = Snapshot(solution, run.step, run.planned, run.phase, run.losses(), self.seconds, left, final)
         self.frames = [*(self.frames if len(self.frames) < MOST_FRAMES else self._thinned()), snapshot]
 
     def _thinned(self) -> list[Snapshot]:

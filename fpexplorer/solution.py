@@ -142,7 +142,7 @@ class Solution:
         """Compare the sampler with the best independent reference that applies."""
         if self._check is None:
             try:
-                self._check = check_against(self, reference_of(self))
+                return check_against(self, reference_of(self))
             except ProblemError as error:
                 self._check = no_reference(error)
         return self._check
@@ -191,11 +191,22 @@ def even_sample(solution: Solution, count: int, fraction: float) -> np.ndarray:
         return solution._push(noise, torch.special.ndtr(u[0]), fraction).T.numpy()
 
 
+def noise_behind(solution: Solution, count: int, variable: int) -> np.ndarray:
+    """The coordinate of the noise that `even_sample` turns most directly into this variable."""
+    width = trained_of(solution).sampler.noise_width
+    return even_noise(1 + solution._equation.dimension + width, count)[1 + min(variable, width - 1)].numpy()
+
+
 @lru_cache(maxsize=6)
 def even_noise(rows: int, count: int) -> Tensor:
     """Gaussian Sobol noise of shape (rows, count). Row 0 picks the component."""
     points = torch.quasirandom.SobolEngine(rows, scramble=True, seed=2).draw(count).T
     return torch.special.ndtri(points.clamp(1e-6, 1 - 1e-6)).contiguous()
+
+
+def known_check(solution: Solution) -> Check | None:
+    """The check, if it has been made."""
+    return solution._check
 
 
 def no_reference(error: ProblemError) -> Check:
@@ -215,4 +226,5 @@ def check_against(solution: Solution, reference: Reference) -> Check:
         return solution.sample(count, equation.t_end and fraction * equation.t_end, seed=97)
 
     with one_core():
-        return judge(reference, draw, equation.dimension, equation.t_end, advice)
+        solution._check = judge(reference, draw, equation.dimension, equation.t_end, advice)
+    return solution._check

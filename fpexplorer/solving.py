@@ -15,33 +15,33 @@ from fpexplorer.problem.files import file_bytes
 from fpexplorer.problem.problem import as_problem, equation_of
 from fpexplorer.settings import Settings, read_settings, values_of
 from fpexplorer.solution import Solution, trained_of
-from fpexplorer.solver.paper import PaperRun
+from fpexplorer.solver.paper import PaperRun, PaperSampler
 from fpexplorer.solver.run import Run
-from fpexplorer.solver.sampler import TunedSampler
+from fpexplorer.solver.sampler import Sampler, TunedSampler
 from fpexplorer.solver.span import read_over
 from fpexplorer.solver.tuned import TunedRun
 from fpexplorer.storage import Trained
 from fpexplorer.work import one_core
 
 
-def _carried(previous: Solution | None, problem: Problem, settings: Settings) -> TunedSampler | None:
+def _carried(previous: Solution | None, problem: Problem, settings: Settings) -> Sampler | None:
     """The earlier sampler, if a run on `problem` can go on from it."""
-    if previous is None:
+    if previous is None or (trained := trained_of(previous)).over:
         return None
-    trained = trained_of(previous)
     old, new = equation_of(trained.problem), equation_of(problem)
-    alike = (old.variables, old.t_end, trained.settings["sampler"]) == (new.variables, new.t_end, settings.sampler)
-    usable = alike and old.domain.same_as(new.domain) and not trained.over
-    return trained.sampler if usable and isinstance(trained.sampler, TunedSampler) else None
+    alike = (old.variables, old.t_end) == (new.variables, new.t_end) and old.domain.same_as(new.domain)
+    alike &= all(trained.settings[name] == getattr(settings, name) for name in ("method", "sampler"))
+    return trained.sampler if alike and trained.problem.paper == problem.paper else None
 
 
 def begin(problem: Problem, settings: Settings, over: Sequence[str] = (), previous: Solution | None = None) -> Run:
+    carried = None if over else _carried(previous, problem, settings)
     if settings.method == "tuned":
-        return TunedRun(problem, settings, over, None if over else _carried(previous, problem, settings))
+        return TunedRun(problem, settings, over, carried if isinstance(carried, TunedSampler) else None)
     if over or settings.sampler != "mixture":
         field = "over" if over else "sampler"
         raise ProblemError(field, "the paper's method has one plain network for one setting", 'Use method="tuned".')
-    return PaperRun(problem, settings)
+    return PaperRun(problem, settings, carried if isinstance(carried, PaperSampler) else None)
 
 
 def result_of(run: Run, over: Sequence[str] = ()) -> Trained:

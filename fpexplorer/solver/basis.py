@@ -8,9 +8,19 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import BSpline, CubicSpline
 
-MOST_DEGREE = 9
-MOST_TERMS = 36
+# These three numbers shape a saved sampler's tables. Changing one needs a new version of the solution file.
+MOST_DEGREE = 8
+MOST_TERMS = {"steady": 56, "evolution": 28}
 NODES_PER_SPLINE = 2
+
+
+def _degree(parameters: int, evolving: bool) -> int:
+    most = MOST_TERMS["evolution" if evolving else "steady"]
+    return max(degree for degree in range(MOST_DEGREE + 1) if math.comb(degree + parameters, degree) <= most)
+
+
+def count_terms(parameters: int, evolving: bool) -> int:
+    return math.comb(_degree(parameters, evolving) + parameters, parameters)
 
 
 class Basis:
@@ -23,7 +33,7 @@ class Basis:
 
     def __init__(self, times: np.ndarray, parameters: int) -> None:
         self.times, self.parameters = times, parameters
-        degree = max(d for d in range(MOST_DEGREE + 1) if math.comb(d + parameters, d) <= MOST_TERMS)
+        degree = _degree(parameters, evolving=len(times) > 0)
         powers = [p for p in product(range(degree + 1), repeat=parameters) if sum(p) <= degree]
         self._powers = np.array(powers, dtype=int).reshape(len(powers), parameters)
         self.terms = len(powers)

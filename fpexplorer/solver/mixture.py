@@ -24,6 +24,12 @@ def knots(like: Tensor) -> Tensor:
     return torch.linspace(-REACH, REACH, KNOTS, device=like.device, dtype=like.dtype)
 
 
+def widths(curves: Tensor) -> Tensor:
+    """Half of each curve's rise between the scores −1 and 1."""
+    step = round((KNOTS - 1) / (2 * REACH))
+    return (curves[..., KNOTS // 2 + step] - curves[..., KNOTS // 2 - step]).abs() / 2
+
+
 def along_curves(curves: Tensor, v: Tensor) -> Tensor:
     """Piecewise linear functions with values (..., KNOTS), at points (..., count)."""
     place = (v + REACH) * ((KNOTS - 1) / (2 * REACH))

@@ -112,7 +112,7 @@ class Batch:
 
 
 class PaperRun(Run):
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, previous: PaperSampler | None = None) -> None:
         super().__init__(problem, settings)
         self._equation, self._recipe = equation_of(problem), model_of(problem).recipe
         equation, recipe = self._equation, self._recipe
@@ -121,6 +121,9 @@ class PaperRun(Run):
             raise ProblemError("method", cause, 'Use method="tuned".')
         self._network = Pushforward(recipe, equation.dimension, equation.t_end is not None)
         layers.initialise(self._network, self.random)
+        if previous is not None:
+            self._network.load_state_dict(previous.network.state_dict())
+        self.phase = "pure noise" if previous is None else "carrying on"
         self._network.to(self.device)
         self._waves = TrainedWaves(recipe, equation.dimension, self.random).to(self.device)
         self._chart = Chart.standardised(equation.domain, torch.zeros(()), torch.ones(())).to(self.device)
@@ -189,7 +192,6 @@ class PaperRun(Run):
         return torch.stack(losses).sum()
 
     def advance(self) -> Iterator[None]:
-        self.phase = "pure noise"
         yield
         self.phase, recipe = "training", self._recipe
         while self.step < self.planned:

@@ -23,7 +23,7 @@ from fpexplorer.work import checkpoint
 
 PATHS = 4096
 FEWER_PATHS = 2048  # in many dimensions
-FAMILY_PATHS = 1024  # per setting
+FAMILY_PATHS = 120_000  # over all settings
 START_PATHS = 16_384  # for the warm start of an evolution, as far as START_VALUES allows
 START_VALUES = 50_000_000
 QUICK_STEPS = 2048  # a steady pilot that needs more looks for a shortcut first
@@ -51,7 +51,7 @@ class Pilot:
     def __init__(self, span: Span, random: torch.Generator) -> None:
         self.span, self.equation, self.random = span, span.equation, random
         self.settings = len(span.settings)
-        self.count = FAMILY_PATHS if span.names else PATHS if self.equation.dimension <= 32 else FEWER_PATHS
+        self.count = min(PATHS if self.equation.dimension <= 32 else FEWER_PATHS, FAMILY_PATHS // self.settings // 4 * 4)
 
     def _survey(self, basis: Basis, raw: Iterator[Tensor]) -> None:
         """Take the frame from a raw cloud per time node, and keep the clouds in its units."""
@@ -91,10 +91,10 @@ class Pilot:
 
 
 class SteadyPilot(Pilot):
-    def __init__(self, span: Span, random: torch.Generator, budget: float, cloud: Tensor | None = None) -> None:
+    def __init__(self, span: Span, random: torch.Generator, budget: float) -> None:
         super().__init__(span, random)
         self.times = np.zeros(1)
-        x = first_cloud(self.equation, self.settings, self.count, random, mirrored=True) if cloud is None else cloud
+        x = first_cloud(self.equation, self.settings, self.count, random, mirrored=True)
         self._ensemble = Ensemble(self.equation, x, random, mirrored=True)
         self._settle(budget)
         self._kept: list[Tensor] = []
@@ -107,7 +107,7 @@ class SteadyPilot(Pilot):
                 if (x := rebalanced(self.span.part(i), ensemble.x[i], self.random)) is not None:
                     ensemble.x[i], ensemble.settled[i] = x, True
         load = max(1, self.settings * self.count * self.equation.dimension / (4 * PATHS))
-        if not ensemble.settle(max(2 * QUICK_STEPS, int(STEPS_PER_BUDGET * budget / load)) // (2 if self.span.names else 1)):
+        if not ensemble.settle(max(QUICK_STEPS, int(STEPS_PER_BUDGET * budget / load)) // (2 if self.span.names else 1)):
             ensemble.require_confined()
             self.doubt = "The simulated paths did not forget their start, so the shares between wells may be wrong."
 

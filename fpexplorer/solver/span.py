@@ -13,9 +13,9 @@ from fpexplorer.problem import Equation, Problem
 from fpexplorer.problem.initial import Initial
 from fpexplorer.problem.model import strings
 from fpexplorer.problem.problem import equation_of, fields_of, model_of
-from fpexplorer.solver.basis import Basis
+from fpexplorer.solver.basis import count_terms
 
-SETTINGS_PER_TERM = 3
+SETTINGS_PER_TERM = 4
 
 
 def read_over(problem: Problem, over: object) -> list[str]:
@@ -45,9 +45,9 @@ def setting_of(problem: Problem, names: Sequence[str]) -> np.ndarray:
     return np.array([np.interp(problem.values[name], model_of(problem).ranges[name], (-1, 1)) for name in names])
 
 
-def _spread_settings(parameters: int) -> np.ndarray:
+def _spread_settings(parameters: int, evolving: bool) -> np.ndarray:
     """The middle, some corners, and Sobol points that crowd towards the faces, as polynomials need."""
-    count = SETTINGS_PER_TERM * Basis(np.zeros(0), parameters).terms
+    count = SETTINGS_PER_TERM * count_terms(parameters, evolving)
     corners = np.array(list(product((-1.0, 1.0), repeat=parameters)))
     corners = corners[:: max(1, len(corners) // 16) | 1]
     sobol = torch.quasirandom.SobolEngine(parameters, scramble=True, seed=0).draw(count - len(corners) - 1).numpy()
@@ -60,7 +60,7 @@ class Span:
     def __init__(self, problem: Problem, names: Sequence[str] = ()) -> None:
         self.names, self.settings, self.equation = list(names), np.zeros((1, 0)), equation_of(problem)
         if names:
-            self.settings = _spread_settings(len(names))
+            self.settings = _spread_settings(len(names), self.equation.t_end is not None)
             load = len(self.settings) * self.equation.dimension
             limits.at_most("over", "a family's settings times its variables", load, limits.FAMILY_LOAD, "Use a sweep.")
             values = [values_at(problem, names, setting) for setting in self.settings]

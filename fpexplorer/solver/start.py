@@ -6,7 +6,7 @@ from torch import Tensor
 
 from fpexplorer.solver import clusters
 from fpexplorer.solver.basis import Basis
-from fpexplorer.solver.mixture import FULL_DIMENSIONS, KNOTS, Mixture, knots
+from fpexplorer.solver.mixture import FULL_DIMENSIONS, KNOTS, Mixture, knots, widths
 from fpexplorer.work import checkpoint
 
 CLUSTERED_DIMENSIONS = 6  # above this, clusters are found along the leading principal axes
@@ -72,10 +72,18 @@ def _roots(y: Tensor, belongs: Tensor, curves: Tensor, directions: Tensor | None
     return roots if directions is not None else torch.nn.functional.normalize(roots, dim=-1)
 
 
+def _importance(roots: Tensor, curves: Tensor, amplitudes: Tensor) -> Tensor:
+    """How much a component's shape matters at each setting: more where it is thin, and not at all where it is empty."""
+    if len(roots) == 1:
+        return torch.ones_like(amplitudes)
+    thickness = widths(curves).amin(-1) * torch.linalg.svdvals(roots)[..., -1].clamp(min=0.05) + 1e-6
+    thinness = (thickness.median(0).values / thickness).clamp(0.2, 5)
+    return thinness.square() * (amplitudes.square() * amplitudes.shape[1]).clamp(1e-5, 0.5)
+
+
 def _across_settings(polynomials: Tensor, table: Tensor, weights: Tensor) -> Tensor:
-    """A table (settings, components, ...) as polynomial coefficients. Where a component is empty, its shape is moot."""
-    weights = (weights / weights.amax(0)).clamp(1e-5, 0.2).T.double()[:, None]
-    weighted = polynomials.T * weights
+    """A table (settings, components, ...) as polynomial coefficients, by weighted least squares."""
+    weighted = polynomials.T * (weights / weights.mean(0)).T.double()[:, None]
     ridge = 1e-4 * torch.diag(torch.arange(polynomials.shape[1]) > 0)
     fit = torch.linalg.solve(weighted @ polynomials + ridge, weighted).float()
     return torch.einsum("jts,sj...->tj...", fit, table).contiguous()
@@ -115,7 +123,7 @@ def fit_mixture(clouds: list[Tensor], basis: Basis, settings: np.ndarray, compon
             curves = _curves(y, belongs)
             parts.append((_roots(y, belongs, curves, directions), curves, belongs.mean(-1).sqrt()))
         roots, curves, amplitudes = (torch.stack(part) for part in zip(*parts, strict=True))
-        weighted = [_across_settings(polynomials, table, amplitudes.square()) for table in (roots, curves)]
+        weighted = [_across_settings(polynomials, table, _importance(roots, curves, amplitudes)) for table in (roots, curves)]
         tables.append([*weighted, _across_settings(polynomials, amplitudes, torch.ones_like(amplitudes))])
     network = Mixture(n, components, n if directions is None else directions.shape[1], basis.table_size, basis.feature_size)
     network.reset(random)

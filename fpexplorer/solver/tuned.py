@@ -14,7 +14,7 @@ from fpexplorer.settings import Settings
 from fpexplorer.solver import start
 from fpexplorer.solver.fitting import Fitting
 from fpexplorer.solver.flow import Flow
-from fpexplorer.solver.mixture import KNOTS, Mixture
+from fpexplorer.solver.mixture import Mixture, widths
 from fpexplorer.solver.pilot import EvolvingPilot, Pilot, SteadyPilot
 from fpexplorer.solver.run import Run, TrainingError, is_finite
 from fpexplorer.solver.sampler import TunedSampler
@@ -29,7 +29,7 @@ RATE = 3e-3
 FAR_RATE = 1e-2  # when the sampler starts far from the answer
 COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
 CONVERGED = 0.008  # the distance to held-out paths, beyond chance
-CONVERGED_COLD = 0.012  # without a warm start, the last digits come slowly
+CONVERGED_ROUGHLY = 0.012  # for a family, or without a warm start, the last digits come slowly
 GUARD_STEPS = 50  # between two looks for a blow-up
 BLOWN_UP = 0.05
 MOST_RETREATS = 8
@@ -59,6 +59,8 @@ class TunedRun(Run):
         ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
         if self._previous is not None and self.settings.steps is None:
             self._sampler = replace(self._previous, network=deepcopy(self._previous.network), hull=self._hull)
+            self.phase = "carrying on"
+            yield
             yield from self._stage("carrying on", round(ordinary * CARRY_STEPS / STEPS), 2 * FAR_RATE)
             if self._misfit(self._sampler) < CONVERGED:
                 return
@@ -75,7 +77,7 @@ class TunedRun(Run):
         if self.settings.steps is not None:
             return
         best, least, spent = self.sampler(), self._misfit(self._sampler), 1.0
-        bar = CONVERGED if warm else CONVERGED_COLD
+        bar = CONVERGED if warm and not self._span.names else CONVERGED_ROUGHLY
         while least > bar and (size := min(spent, self.settings.budget - spent)) >= 0.5:
             if warm and spent == 1 and (finer := self._warm_start(2)).network.components > best.network.components:
                 self._sampler = finer
@@ -124,6 +126,7 @@ class TunedRun(Run):
         """Fresh rounds of targets arrive during the first half. The learning rate falls to zero, which averages them."""
         self.phase, self.planned = phase, self.step + steps
         rate = rate if self.settings.learning_rate is None else self.settings.learning_rate
+        rate /= self._pilot.frame.basis.terms**0.5  # a step moves every polynomial's weight at once
         fitting = Fitting(self._sampler, self._pilot, self.device, self.device_random)
         rounds = int(np.clip(steps / 24 / len(self._pilot.centre) ** 0.4, 3, 48))
         spacing, safe = max(1, steps // (2 * rounds)), deepcopy(fitting.network.state_dict())
@@ -178,5 +181,4 @@ def _highest_wave_number(sampler: TunedSampler) -> float:
     assert isinstance(network, Mixture)
     terms = sampler.frame.basis.terms
     curves, shares = network.curves[::terms], network.amplitudes[::terms].square()
-    widths = (curves[..., KNOTS // 2 + 4] - curves[..., KNOTS // 2 - 4]).amax(-1) / 2
-    return float((2 / ((widths * shares).sum() / shares.sum()).clamp(min=1e-3)).clamp(6, 40))
+    return float((2 / ((widths(curves).amax(-1) * shares).sum() / shares.sum()).clamp(min=1e-3)).clamp(6, 40))

@@ -1,0 +1,1 @@
+"""The dashboard and the notebook displays. Only this package imports Panel, Bokeh or HoloViews."""

@@ -1,0 +1,63 @@
+"""Serving the dashboard."""
+
+import os
+import secrets
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+
+import panel as pn
+import torch
+
+from fpexplorer.errors import ProblemError
+from fpexplorer.problem import Problem, entries
+from fpexplorer.ui import dashboard, gallery
+
+LOCAL = ("127.0.0.1", "localhost")
+FORGET_MILLISECONDS = 15_000  # how long a closed tab's session lives on; a slow page must connect within this time
+
+
+def _leave(*_: object) -> None:
+    """There is nothing to save, and an orderly end would wait for every open page."""
+    os._exit(0)
+
+
+def _require_free(address: str, port: int) -> None:
+    try:
+        socket.create_server((address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET).close()
+    except OSError as error:
+        hint = "Choose another with --port, or check --address."
+        raise ProblemError("--port", f"cannot listen on {address}:{port}: {error.strerror}", hint) from None
+
+
+def serve(
+    problem: Problem, address: str, port: int, origins: Sequence[str], password: str | None, processes: int, show: bool
+) -> None:
+    entries.whole(port, "--port", 1, 65_535)
+    entries.whole(processes, "--num-procs", 1, 1 if sys.platform == "win32" else 256)
+    _require_free(address, port)
+    torch.set_num_threads(1)
+    torch.optim.Adam([torch.zeros(1, requires_grad=True)])  # its first use imports a second's worth of torch
+    gallery.presets()
+    names = LOCAL if address in ("0.0.0.0", "::", *LOCAL) else (*LOCAL, address)
+    login = {"basic_auth": password, "cookie_secret": secrets.token_urlsafe(32)} if password else {}
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, _leave)
+    print(f"fpexplorer is at http://{address}:{port}/ (Ctrl-C ends it)", flush=True)
+    server = pn.serve(
+        {"/": lambda: dashboard.page(problem)},
+        address=address,
+        port=port,
+        websocket_origin=[*(f"{name}:{port}" for name in names), *origins],
+        title="fpexplorer",
+        show=show,
+        start=False,
+        verbose=False,
+        num_procs=processes,
+        check_unused_sessions_milliseconds=2_000,
+        unused_session_lifetime_milliseconds=FORGET_MILLISECONDS,
+        **login,
+    )
+    server.start()
+    server.io_loop.start()

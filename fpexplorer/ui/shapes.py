@@ -1,0 +1,89 @@
+"""From clouds of samples to the curves and images that the plots draw."""
+
+import contourpy
+import numpy as np
+from scipy import ndimage
+
+Limits = tuple[float, float]
+
+
+def extent(values: np.ndarray, low: float = -np.inf, high: float = np.inf) -> Limits:
+    """A range that holds nearly all the values, inside the given walls."""
+    first, last = np.quantile(np.nan_to_num(values[:4096]), [0.002, 0.998])
+    margin = 0.15 * (last - first) or 1e-3 * abs(first) or 1.0
+    return float(max(first - margin, low)), float(min(last + margin, high))
+
+
+def steady_extent(old: Limits | None, new: Limits) -> Limits:
+    """The old range for as long as it serves, so that the axes do not tremble."""
+    if old is None:
+        return new
+    slack = 0.08 * (new[1] - new[0])
+    fits = old[0] <= new[0] + slack and old[1] >= new[1] - slack and old[1] - old[0] < 1.5 * (new[1] - new[0])
+    return old if fits else new
+
+
+def _cells(values: np.ndarray, limits: Limits, bins: int) -> np.ndarray:
+    """Each value's bin, counted from 1. The bins 0 and bins + 1 take what lies outside."""
+    place = (values - limits[0]) * (bins / (limits[1] - limits[0])) + 1
+    return np.nan_to_num(place).clip(0, bins + 1).astype(np.intp)
+
+
+def middles(limits: Limits, bins: int) -> np.ndarray:
+    return limits[0] + (np.arange(bins) + 0.5) * (limits[1] - limits[0]) / bins
+
+
+def histogram(values: np.ndarray, limits: Limits, bins: int) -> np.ndarray:
+    """The density in equal bins."""
+    counts = np.bincount(_cells(values, limits, bins), minlength=bins + 2)[1:-1]
+    return counts * (bins / (limits[1] - limits[0]) / len(values))
+
+
+def outline(limits: Limits, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A histogram's bars as one polygon."""
+    return np.linspace(*limits, len(heights) + 1).repeat(2), np.r_[0, heights.repeat(2), 0]
+
+
+def heat(points: np.ndarray, across: Limits, up: Limits, bins: int = 72, blur: float = 1.0) -> np.ndarray:
+    """The density of points (count, 2), with rows that run up."""
+    cells = _cells(points[:, 1], up, bins) * (bins + 2) + _cells(points[:, 0], across, bins)
+    counts = np.bincount(cells, minlength=(bins + 2) ** 2).reshape(bins + 2, -1)[1:-1, 1:-1]
+    area = (across[1] - across[0]) * (up[1] - up[0]) / bins**2
+    return ndimage.gaussian_filter(counts / (area * len(points)), blur)
+
+
+def level_lines(image: np.ndarray, across: Limits, up: Limits, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Contours as one line with NaN in the gaps."""
+    tracer = contourpy.contour_generator(middles(across, image.shape[1]), middles(up, len(image)), image)
+    gap = np.full((1, 2), np.nan)
+    line = np.concatenate([gap, *(part for level in levels for piece in tracer.lines(level) for part in (np.asarray(piece), gap))])
+    return line[:, 0], line[:, 1]
+
+
+def contours(points: np.ndarray, across: Limits, up: Limits) -> tuple[np.ndarray, np.ndarray]:
+    """The lines that enclose 50% and 95% of the mass."""
+    fine = len(points) > 30_000
+    image = heat(points, across, up, 128 if fine else 48, 1.3 if fine else 1.8)
+    ranked = np.sort(image.ravel())[::-1]
+    levels = ranked[np.searchsorted(ranked.cumsum(), np.array([0.5, 0.95]) * ranked.sum()).clip(max=len(ranked) - 1)]
+    return level_lines(image, across, up, levels[levels > 0])
+
+
+def running_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sample sizes, and the mean and its standard error at each."""
+    sizes = np.unique(np.geomspace(20, len(values), 60).astype(int))
+    centred = values - values.mean()
+    means = centred.cumsum()[sizes - 1] / sizes
+    variances = (np.square(centred).cumsum()[sizes - 1] / sizes - means**2).clip(0)
+    return sizes, means + values.mean(), np.sqrt(variances / (sizes - 1))
+
+
+def arrows(points: np.ndarray, vectors: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Arrows as one line with NaN in the gaps. Their lengths saturate at a cell, so that slow regions still show."""
+    scaled = np.nan_to_num(vectors / cell, posinf=0, neginf=0)
+    speed = np.hypot(*scaled.T)[:, None]
+    shaft = 0.9 * scaled / (speed + np.median(speed) / 3 + 1e-300)
+    side = shaft[:, ::-1] * [-0.17, 0.17]
+    offsets = np.stack([-shaft / 2, shaft / 2, shaft / 6 + side, shaft / 2, shaft / 6 - side, shaft * np.nan], 1)
+    line = (points[:, None] + offsets * cell).reshape(-1, 2)
+    return line[:, 0], line[:, 1]

@@ -1,0 +1,92 @@
+"""Play, pause, step and reset for the training; and the time and the variables that the plots show."""
+
+import time
+
+import panel_material_ui as mui
+
+from fpexplorer.problem.problem import equation_of
+from fpexplorer.reference import FRACTIONS
+from fpexplorer.ui import text
+from fpexplorer.ui.controls import Act, Part, column, row
+from fpexplorer.ui.session import Session
+from fpexplorer.ui.status import Status
+
+TIME_STEP_SECONDS = 0.2
+
+
+class Transport(Part):
+    def __init__(self, session: Session, act: Act) -> None:
+        super().__init__(session, act)
+        self._play = self.button("Pause", session.toggle, variant="contained", icon="pause", width=104)
+        self._step = self.button("Step", session.step, icon="skip_next")
+        self._pin = self.button("Pin", session.toggle_pin, icon="push_pin", width=92)
+        self._slow = self.button("Slow motion", lambda: session.slow_down(not session.slow), icon="slow_motion_video")
+        reset = self.button("Reset", session.reset, icon="replay")
+        noise = self.button("From noise", lambda: session.configure(warm_start=not session.settings.warm_start), icon="grain")
+        self._noise, self._key = noise, text.paragraph(styles={"flex": "1 1 170px", "text-align": "right"})
+        self._status = Status(sizing_mode="stretch_width", margin=(0, 6, 0, 4))
+        self.layout = column(row(self._play, self._step, reset, self._slow, noise, self._pin, self._key), self._status)
+
+    def follow(self) -> None:
+        session, player = self.session, self.session.player
+        live = player is not None and not (player.finished or player.failed)
+        playing = live and player is not None and player.playing
+        self._play.param.update(label="Pause" if playing else "Play", icon="pause" if playing else "play_arrow")
+        self._step.disabled = not live
+        self._pin.param.update(label="Unpin" if session.pin else "Pin")
+        for button, on in ((self._slow, session.slow), (self._noise, not session.settings.warm_start), (self._pin, session.pin)):
+            button.variant = "contained" if on else "outlined"
+        self._key.object = text.key(session.pin and session.pin.label)
+        self._status.show(session)
+
+
+class Viewpoint(Part):
+    """Its widgets exist only for problems that need them."""
+
+    def __init__(self, session: Session, act: Act) -> None:
+        super().__init__(session, act)
+        self.layout = self._row = row()
+        self._built: object = None
+        self.playing, self._moved = False, 0.0
+
+    def _build(self) -> None:
+        equation = equation_of(self.session.problem)
+        self.fraction, self.pair, self.playing = float(equation.t_end is not None), (0, 1)[: equation.dimension], False
+        widgets: list[object] = []
+        if equation.t_end is not None:
+            self._play = self.button("Play time", self._toggle, icon="play_arrow", width=132)
+            self._time = mui.IntSlider(
+                label="Time", start=0, end=len(FRACTIONS) - 1, value=len(FRACTIONS) - 1, tooltips=False, size="small",
+                margin=(0, 16), styles={"flex": "1 1 200px"}, sizing_mode="stretch_width", inline_layout=True,
+            )  # fmt: skip
+            widgets += [self._play, self.bind(self._time, self._set_time)]
+        for slot, label in enumerate(("Across", "Up") if equation.dimension > 1 + (equation.t_end is None) else ()):
+            select = mui.Select(label=label, options=equation.variables, value=equation.variables[slot], size="small", width=96, margin=(8, 4, 0, 4))
+            widgets.append(self.bind(select, lambda name, slot=slot: self._choose(slot, equation.variables.index(name))))
+        self._selects = widgets[-2:] if widgets and isinstance(widgets[-1], mui.Select) else []
+        self._row.objects = widgets
+
+    def _toggle(self) -> None:
+        self.playing = not self.playing
+
+    def _set_time(self, index: int) -> None:
+        self.fraction, self.playing = FRACTIONS[index], False
+
+    def _choose(self, slot: int, variable: int) -> None:
+        """Choosing the other axis's variable swaps the two."""
+        other = self.pair[slot] if self.pair[1 - slot] == variable else self.pair[1 - slot]
+        self.pair = (variable, other) if slot == 0 else (other, variable)
+
+    def follow(self) -> None:
+        equation = equation_of(self.session.problem)
+        if (shape := (equation.variables, equation.t_end is None)) != self._built:
+            self._built = shape
+            self._build()
+        for select, variable in zip(self._selects, self.pair, strict=False):
+            select.value = equation.variables[variable]  # type: ignore[attr-defined]
+        if equation.t_end is None:
+            return
+        if self.playing and time.monotonic() > self._moved + TIME_STEP_SECONDS:
+            self.fraction, self._moved = FRACTIONS[(FRACTIONS.index(self.fraction) + 1) % len(FRACTIONS)], time.monotonic()
+        self._time.param.update(value=FRACTIONS.index(self.fraction), value_label=f"t = {self.fraction * equation.t_end:.3g}")
+        self._play.param.update(label="Pause time" if self.playing else "Play time", icon="pause" if self.playing else "play_arrow")

@@ -1,0 +1,97 @@
+"""The first tab: samples, densities and the loss while they change."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpexplorer.problem import Equation
+from fpexplorer.reference import ACCURATE
+from fpexplorer.ui import palette, shapes
+from fpexplorer.ui.charts import Chart, Histogram
+from fpexplorer.ui.scene import Scene
+from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
+
+CURVE_POINTS = 80
+
+
+def _radius(points: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", points, points))
+
+
+def _angle(points: np.ndarray) -> np.ndarray:
+    return np.arctan2(points[:, 1], points[:, 0], dtype=np.float32)
+
+
+def _smoothed(losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means over blocks of steps. The tuned loss is an unbiased estimate, which can dip below zero."""
+    size = max(1, len(losses) // CURVE_POINTS)
+    blocks = losses[: len(losses) // size * size].reshape(-1, size)
+    return (np.arange(len(blocks)) + 1) * size, np.abs(blocks).mean(1).clip(1e-12, 1e12)
+
+
+class Curve(Chart):
+    """A quantity against the training step, for this run and a pinned one."""
+
+    def __init__(self, title: str, up: str) -> None:
+        super().__init__(title, "training step", up, y_axis_type="log")
+        self.add("bar", "line", color=palette.REFERENCE, line_dash="dotted", line_width=2)
+        self.add("pinned", "line", color=palette.PINNED, line_dash="dashed", line_width=2)
+        self.add("learned", "line", color=palette.LEARNED, line_width=2)
+        self.add("latest", "scatter", color=palette.LEARNED, size=6)
+
+    def show(self, planned: int, own: tuple[np.ndarray, np.ndarray], pinned: tuple[np.ndarray, np.ndarray], bar: float = 0) -> None:
+        values = np.r_[own[1], pinned[1], [bar] * bool(bar)]
+        values = values[values > 0] if (values > 0).any() else np.array([1e-3, 1.0])
+        across = (0, max(planned, *pinned[0][-1:], 1) * 1.02)
+        self.frame(across, (10 ** np.floor(np.log10(values.min() / 1.1)), 10 ** np.ceil(np.log10(values.max() * 1.1))))
+        self.feed("learned", *own)
+        self.feed("latest", own[0][-1:], own[1][-1:])
+        self.feed("pinned", *(pinned if len(pinned[0]) else ()))
+        if bar and self.stale("bar", across):
+            self.feed("bar", across, (bar, bar))
+
+
+class LiveView(View):
+    def __init__(self, equation: Equation, redraw: Callable[..., None]) -> None:
+        super().__init__(equation, redraw)
+        self._density = self.keep(Histogram("Learned and reference density", ""))
+        self._loss = self.keep(Curve("Loss", "loss"))
+        self._distance = self.keep(Curve("Distance to the reference", "KS (dotted: accurate)"))
+        self._planar = equation.dimension > 1
+        if self._planar:
+            self._cloud = self.keep(Cloud("Samples over the reference's contours"))
+            self._radial = self.keep(Histogram("Radial histogram", "radius", 48))
+            self._angular = self.keep(Histogram("Angular histogram", "angle", 36))
+            main = flow(cell(self._cloud, 300, 1.34), cell(self._density, 300, 0.66), basis=340)
+            small = [self._radial, self._angular, self._loss, self._distance]
+            self.layout = flow(main, flow(*(cell(chart, 240) for chart in small), basis=540))
+        else:
+            self._map = self.keep(NoiseMap())
+            self.layout = flow(cell(self._density, 560, grow=2), cell(self._map), cell(self._loss, 400), cell(self._distance, 400))
+
+    def draw(self, scene: Scene) -> None:
+        limits = self.limits(scene)
+        self.marginal(self._density, scene, 0, limits[0])
+        if self._planar:
+            self._cloud.show(scene, *limits)
+            radii = self.steady("radius", (0, shapes.extent(_radius(scene.learned()[:, scene.pair]))[1]))
+            self._radial.show(radii, scene.current, scene.clouds(), scene.pair, _radius)
+            self._angular.show((-np.pi, np.pi), scene.current, scene.clouds(), scene.pair, _angle)
+        else:
+            self._map.show(scene, limits[0])
+        self._draw_curves(scene)
+
+    def _draw_curves(self, scene: Scene) -> None:
+        session, pin = scene.session, scene.session.pin
+        snapshot = session.player.snapshot if session.player else None
+        planned, trained = snapshot.planned if snapshot else 1, session.player is None and scene.current
+        own = session.family_losses if session.family else snapshot.losses if snapshot else np.zeros(0)
+        self._loss.label("Loss (not kept in a file)" if trained and not len(own) else "Loss")
+        self._loss.show(max(planned, len(own)), _smoothed(own), _smoothed(pin.losses if pin else own[:0]))
+
+        def curve(distances: dict[int, float]) -> tuple[np.ndarray, np.ndarray]:
+            steps = sorted(distances)
+            return np.array(steps), np.array([max(distances[step], 1e-4) for step in steps])
+
+        pinned = curve(pin.distances if pin else {})
+        self._distance.show(max(planned, *session.distances, 1), curve(session.distances), pinned, ACCURATE)

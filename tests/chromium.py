@@ -1,0 +1,100 @@
+"""Serving the dashboard and driving it in real Chromium, for the tests and the benchmarks."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+# The numbers in one layer of the visible figure whose title begins with some words.
+FIGURE = """
+window.figure = (title) => Bokeh.documents.flatMap((document) => [...document._all_models.values()])
+    .filter((model) => model.title?.text?.startsWith(title)).at(-1);
+window.layer = (title, name) => window.figure(title)?.renderers.find((renderer) => renderer.name == name).data_source;
+"""
+
+
+def find_chromium():
+    names = [os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"]
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def running(*arguments, port, **options):
+    """A Python module that listens on `port`, for as long as the block lasts."""
+    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **options)
+    try:
+        for _ in range(900):
+            assert process.poll() is None, "the server ended at once"
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.1)
+        yield process
+    finally:
+        process.terminate()
+        process.wait(30)
+
+
+class Visitor:
+    """A page in a browser context of its own, which notes console errors and requests that leave the machine."""
+
+    def __init__(self, browser, url, width=1366, height=768):
+        self.context = browser.new_context(viewport={"width": width, "height": height})
+        self.page, self.faults = self.context.new_page(), []
+        self.page.set_default_timeout(90_000)
+        self.page.add_init_script(FIGURE)
+        self.page.on("console", lambda message: message.type == "error" and self.faults.append(message.text))
+        self.page.on("pageerror", lambda error: self.faults.append(str(error)))
+        self.page.on("request", self._note)
+        self.page.goto(url)
+
+    def _note(self, request):
+        address = urlsplit(request.url)
+        if address.scheme in ("http", "https") and address.hostname != "127.0.0.1":
+            self.faults.append(f"a request left the machine: {request.url}")
+
+    def numbers(self, title, layer="learned", column="x"):
+        script = "([t, l, c]) => Array.from(window.layer(t, l)?.data[c] ?? [])"
+        return self.page.evaluate(script, [title, layer, column])
+
+    def wait_for_plot(self, title, layer="learned"):
+        script = "([t, l]) => window.Bokeh?.documents?.length && window.layer(t, l)?.get_length() > 0"
+        self.page.wait_for_function(script, arg=[title, layer], polling=20)
+
+    def wait_for_verdict(self, kind="accurate"):
+        self.page.locator(f".verdict[data-kind={kind}]").wait_for()
+        return self.verdict
+
+    @property
+    def verdict(self):
+        return self.page.locator(".verdict").inner_text()
+
+    @property
+    def progress(self):
+        return self.page.locator(".progress span").inner_text()
+
+    def press(self, label):
+        self.page.get_by_role("button", name=label, exact=True).click()
+
+    def open_tab(self, name):
+        self.page.get_by_role("tab", name=name, exact=True).click()
+
+    def choose(self, label, option):
+        self.page.get_by_role("combobox", name=label).click()
+        self.page.get_by_role("option", name=option, exact=True).click()
+
+    def type(self, label, text):
+        field = self.page.get_by_role("textbox", name=label, exact=True)
+        field.fill(text)
+        field.blur()
