@@ -64,7 +64,9 @@ def three_wells(x, y):
 
 KNOWN = {
     "coupled bistable units, 10-D evolution": (
-        Problem(dimension=10, drift="1.5x - x^3 + 0.4(mean(x) - x)", noise=0.8, t_end=3, initial={"mean": 0.1, "std": 0.2}),
+        Problem(
+            dimension=10, drift="1.5x - x^3 + 0.4(mean(x) - x)", noise=0.8, t_end=3, initial={"mean": 0.1, "std": 0.2}
+        ),
         by_small_steps(lambda x: 1.5 * x - x * x * x + 0.4 * (x.mean(0) - x), [0.8] * 10, [0.1] * 10, 0.2, 0.015),
     ),
     "Van der Pol, two periods": (
@@ -72,7 +74,9 @@ KNOWN = {
         by_small_steps(lambda x: np.stack([x[1], 0.6 * (1 - x[0] ** 2) * x[1] - x[0]]), [0, 0.4], [1.5, 0], 0.15, 0.01),
     ),
     "kicked spring from a point, four periods": (
-        Problem(variables=["x", "v"], drift=["v", "-9x - 0.3v"], noise=[0, 1], t_end=8.4, initial={"mean": [1, 0], "std": 0}),
+        Problem(
+            variables=["x", "v"], drift=["v", "-9x - 0.3v"], noise=[0, 1], t_end=8.4, initial={"mean": [1, 0], "std": 0}
+        ),
         spring,
     ),
     "interest rate from a point": (Problem.preset("interest-rate"), square_root_process),
@@ -98,7 +102,10 @@ KNOWN = {
         ),
         channel,
     ),
-    "pendulum": (Problem.preset("pendulum"), by_rejection(lambda a, v: 2 * np.cos(a) - v * v / 2, [-np.pi, -6], [np.pi, 6])),
+    "pendulum": (
+        Problem.preset("pendulum"),
+        by_rejection(lambda a, v: 2 * np.cos(a) - v * v / 2, [-np.pi, -6], [np.pi, 6]),
+    ),
     "correlated noise in a walled corner": (
         Problem(
             variables=["x", "y"],

@@ -58,7 +58,9 @@ def _say(text: str) -> None:
 def _summary(report: dict[str, Any]) -> str:
     moments = list(report["moments"].items())
     lines = [f"{report['name'] or 'Problem'}: {report['steps']} steps in {report['seconds']:.1f} s"]
-    lines += [f"  {name}: mean {m['mean']:.4g}, standard deviation {m['std']:.4g}" for name, m in moments[:SHOWN_VARIABLES]]
+    lines += [
+        f"  {name}: mean {m['mean']:.4g}, standard deviation {m['std']:.4g}" for name, m in moments[:SHOWN_VARIABLES]
+    ]
     lines += [f"  and {len(moments) - SHOWN_VARIABLES} more variables"] * (len(moments) > SHOWN_VARIABLES)
     lines += [f"  E[{text}] = {e['value']:.6g} ± {e['error']:.2g}" for text, e in report["expectations"].items()]
     return "\n".join([*lines, report["message"]])
@@ -90,7 +92,9 @@ def solve(options: Namespace) -> bool:
     check, cloud = solution.check(), solution.sample(20_000, options.time, seed=1)
     report = {"name": problem.name, **asdict(check), "steps": trained_of(solution).steps, "seconds": seconds}
     report["distance"] = None if math.isnan(check.distance) else check.distance
-    report["moments"] = {name: {"mean": x.mean(), "std": x.std()} for name, x in zip(equation.variables, cloud.T, strict=True)}
+    report["moments"] = {
+        name: {"mean": x.mean(), "std": x.std()} for name, x in zip(equation.variables, cloud.T, strict=True)
+    }
     report["expectations"] = {text: solution.expect(text, t=options.time, seed=1)._asdict() for text in options.expect}
     _say(json.dumps(report, indent=2) if options.json else _summary(report))
     return check.verdict == "accurate"
@@ -132,7 +136,9 @@ def sweep(options: Namespace) -> bool:
 
     problem, grid = _problem(options), {name: _values(text) for name, text in _pairs(options.vary, "--vary").items()}
     if not grid:
-        raise ProblemError("--vary", "nothing is varied", "Add, for example, --vary sigma=0.5,1,2 or --vary seed=0:4:5.")
+        raise ProblemError(
+            "--vary", "nothing is varied", "Add, for example, --vary sigma=0.5,1,2 or --vary seed=0:4:5."
+        )
     _check_outputs(options.output)
     with _executor(options.scheduler) as executor:
         table = sweeping.sweep(

@@ -9,6 +9,14 @@ RANDOM_DIRECTIONS = 8
 LEVELS = 2_000  # quantiles kept per view, which fixes a distance to within 1/LEVELS
 
 
+def _shares_below(ordered: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The distribution function, with ties counted half."""
+    below = np.searchsorted(ordered, points)
+    tied = ordered[np.minimum(below + 1, len(ordered) - 1)] == points
+    below[tied] += (np.searchsorted(ordered, points[tied], "right") - below[tied]) // 2
+    return (below + 0.5) / len(ordered)
+
+
 class Views:
     """The coordinates, principal and random directions, the sum, the radius and (in the plane) the angle of a cloud.
 
@@ -42,6 +50,7 @@ class Views:
             self.names += ["the radius"] + ["the angle"] * int(self._planar)
         picks = ((np.arange(LEVELS) + 0.5) * len(cloud) / LEVELS).astype(int)
         self._quantiles = [view[picks] for view in self._sorted(cloud)]
+        self._levels = [_shares_below(quantiles, quantiles) for quantiles in self._quantiles]
 
     def _sorted(self, cloud: np.ndarray) -> Iterator[np.ndarray]:
         y = np.empty(cloud.shape[::-1], np.float32)
@@ -60,12 +69,8 @@ class Views:
         if not np.isfinite(cloud).all():
             return np.ones(len(self.names))
         found = np.empty(len(self.names))
-        for i, (view, quantiles) in enumerate(zip(self._sorted(cloud), self._quantiles, strict=True)):
-            gaps = [
-                np.searchsorted(view, quantiles, side) / len(view) - np.searchsorted(quantiles, quantiles, side) / LEVELS
-                for side in ("left", "right")
-            ]
-            found[i] = max(np.abs(gaps).max() - 0.5 / LEVELS, 0)
+        for i, view in enumerate(self._sorted(cloud)):
+            found[i] = np.abs(_shares_below(view, self._quantiles[i]) - self._levels[i]).max()
         astray = (np.abs(cloud[:4096] - self._centre) > self._tolerance).mean(0)
         found[: len(astray)] = np.where(self._fixed, astray, found[: len(astray)])
         return found

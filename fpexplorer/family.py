@@ -57,7 +57,9 @@ class Family:
         """Check every corner of the ranges and `n` random settings, and report the worst."""
         names, random = self._trained.over, np.random.default_rng(entries.whole(seed, "seed", 0, 2**63 - 1))
         inner = random.uniform(-1, 1, (entries.whole(n, "n", 0, 10_000), len(names)))
-        tried = [values_at(self._trained.problem, names, np.array(u)) for u in (*product((-1, 1), repeat=len(names)), *inner)]
+        tried = [
+            values_at(self._trained.problem, names, np.array(u)) for u in (*product((-1, 1), repeat=len(names)), *inner)
+        ]
         rank = ["accurate", "undetermined", "inaccurate"].index
         checks = [(self.at(**values).check(), values) for values in tried]
         check, worst = max(checks, key=lambda pair: (rank(pair[0].verdict), pair[0].distance))

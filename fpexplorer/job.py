@@ -111,7 +111,7 @@ class Worker:
             if not self.wanted():
                 self.holding()
             elif not (seats and seats.overdue(self)):
-                return
+                return None
         if seats:
             seats.leave(self)
         with self._changed:

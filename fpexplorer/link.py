@@ -36,7 +36,9 @@ def decode(word: str) -> tuple[Problem, Settings]:
         state = entries.table(json.loads(content), "link", ("problem", "settings"))
         if version != VERSION or not inflater.eof or not isinstance(state["problem"], str):
             raise ValueError
-        settings = entries.table(state["settings"], "link", [name for name in values_of(Settings()) if name != "device"])
+        settings = entries.table(
+            state["settings"], "link", [name for name in values_of(Settings()) if name != "device"]
+        )
     except ProblemError:
         raise
     except (ValueError, KeyError, RecursionError, zlib.error):

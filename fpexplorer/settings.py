@@ -13,13 +13,17 @@ from fpexplorer.errors import ProblemError, shown, suggestion
 
 class Settings(param.Parameterized):
     method = param.Selector(
-        default="tuned", objects=["tuned", "paper"], doc="The tuned method, or He and Cai's as the [paper] table sets it."
+        default="tuned",
+        objects=["tuned", "paper"],
+        doc="The tuned method, or He and Cai's as the [paper] table sets it.",
     )
     seed = param.Integer(default=0, bounds=(0, 2**53), doc="The same seed gives the same result on the same machine.")
     sampler = param.Selector(
         default="mixture", objects=["mixture", "invertible"], doc="An invertible sampler has an exact density."
     )
-    warm_start = param.Boolean(default=True, doc="Start from a fit to simulated paths. Otherwise start from pure noise.")
+    warm_start = param.Boolean(
+        default=True, doc="Start from a fit to simulated paths. Otherwise start from pure noise."
+    )
     steps = param.Integer(
         default=None,
         bounds=(0, limits.STEPS),

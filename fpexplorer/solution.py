@@ -129,7 +129,9 @@ class Solution:
             array = np.full(n, np.nan)
         array = array[..., None] if n == 1 and (array.ndim < 2 or array.shape[-1] != 1) else array
         if array.shape[-1:] != (n,) or not np.isfinite(array).all():
-            raise ProblemError("points", f"these are not finite points in {n} dimension(s)", f"Give shape (count, {n}).")
+            raise ProblemError(
+                "points", f"these are not finite points in {n} dimension(s)", f"Give shape (count, {n})."
+            )
         x, domain = torch.from_numpy(array.reshape(-1, n).T), self._equation.domain
         given = self._equation.t_end is not None and not fraction
         if isinstance(sampler, TunedSampler) and isinstance(sampler.network, Flow) and not given:
@@ -151,7 +153,9 @@ class Solution:
         """Write one file that `fpexplorer.load` opens."""
         storage.write_atomically(path, storage.to_bytes(self._trained, family=False))
 
-    def plot(self, t: float | None = None, variables: list[str] | None = None, reference: bool = True) -> holoviews.Overlay:
+    def plot(
+        self, t: float | None = None, variables: list[str] | None = None, reference: bool = True
+    ) -> holoviews.Overlay:
         """A HoloViews plot of one or two variables, with the reference laid over it."""
         from fpexplorer.ui.still import plot_solution
 

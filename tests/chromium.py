@@ -69,7 +69,9 @@ class Visitor:
         return self.page.evaluate(script, [title, layer, column])
 
     def wait_for_plot(self, title, layer="learned"):
-        script = "([t, l]) => window.Bokeh?.documents?.length && window.layer(t, l)?.get_length() > 0"
+        """Until the layer has numbers and the browser has painted its figure."""
+        script = """([t, l]) => window.Bokeh?.documents?.length && window.layer(t, l)?.get_length() > 0
+            && Bokeh.index.find_one(window.figure(t))?.frame?.bbox.width > 0"""
         self.page.wait_for_function(script, arg=[title, layer], polling=20)
 
     def wait_for_verdict(self, kind="accurate"):

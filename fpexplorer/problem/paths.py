@@ -127,13 +127,17 @@ def step(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: 
     if not (change.abs().amax(-1, keepdim=True) <= spread).all():
         rough = (~(change.abs() <= spread + move.abs() / 2)).any(-2)
         if splits == MOST_SPLITS:
-            result = torch.where(rough[..., None, :], x + kick + move.clamp(-(spread + x.abs()), spread + x.abs()), result)
+            result = torch.where(
+                rough[..., None, :], x + kick + move.clamp(-(spread + x.abs()), spread + x.abs()), result
+            )
         elif rough.any():
             result.mT[rough] = _split(equation, x, t, dt, dw, spread, splits, rough)
     return _bounce(equation, result, noise)
 
 
-def _split(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: Tensor, splits: int, rough: Tensor) -> Tensor:
+def _split(
+    equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: Tensor, splits: int, rough: Tensor
+) -> Tensor:
     def picked(value: Tensor) -> Tensor:
         return value.expand(*x.shape[:-2], value.shape[-2] if value.ndim else 1, x.shape[-1]).mT[rough].T[None]
 
@@ -149,14 +153,19 @@ def _split(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread
 def require_finite(equation: Equation, x: Tensor, before: Tensor, t: float) -> None:
     """Refuse an equation whose paths have left the numbers, and say why. `before` is an earlier, finite cloud."""
     least, most = torch.aminmax(x)
-    if -FAR < least.item() and most.item() < FAR:
+    if least.item() > -FAR and most.item() < FAR:
         return
     lost = ~(x.abs() < FAR)
     name = equation.variables[int(lost.sum((0, 2)).argmax())]
     # Follow the same paths out to the edge of the cloud and a little beyond, to see whether a formula is undefined.
     centre, spread = centre_and_spread(before, equation.domain)
-    wider = equation.domain.fold(torch.cat([before, centre + 2 * (before - centre), centre + 3 * spread, centre - 3 * spread], -1))
-    for field, values in (("drift", equation.drift(wider, t)), (equation.model.noise_field, equation.noise(wider, t).values)):
+    wider = equation.domain.fold(
+        torch.cat([before, centre + 2 * (before - centre), centre + 3 * spread, centre - 3 * spread], -1)
+    )
+    for field, values in (
+        ("drift", equation.drift(wider, t)),
+        (equation.model.noise_field, equation.noise(wider, t).values),
+    ):
         if values.isnan().any() and wider.abs().max() < 1e6 * (1 + centre.abs().max()):
             hint = "If a variable must stay positive or bounded, give it a wall under domain, such as { low = 0 }."
             raise ProblemError(field, f"it is not a number at some points that {name} reaches", hint)

@@ -65,7 +65,9 @@ def memory(before: Tensor, after: Tensor) -> Tensor:
     """The strongest correlation between features at two times, per setting: one by one, and among the main ones."""
     single = (before * after).mean(-1) / (before.std(-1) * after.std(-1) + 1e-6)
     if before.shape[-2] > 6:
-        main = torch.linalg.svd(torch.cat([before[..., :512], after[..., :512]], -1), full_matrices=False)[0][..., :6].mT
+        main = torch.linalg.svd(torch.cat([before[..., :512], after[..., :512]], -1), full_matrices=False)[0][
+            ..., :6
+        ].mT
         before, after = main @ before, main @ after
 
     def white(f: Tensor) -> Tensor:

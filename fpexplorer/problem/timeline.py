@@ -30,7 +30,9 @@ def evolve(
         checkpoint()
         if i < 4 or i % 8 == 0:
             spread, before = _spread(x, equation), x
-        x = paths.step(equation, x, t, later - t, paths.gaussian(shape, generator, mirrored) * (later - t) ** 0.5, spread)
+        x = paths.step(
+            equation, x, t, later - t, paths.gaussian(shape, generator, mirrored) * (later - t) ** 0.5, spread
+        )
         paths.require_finite(equation, x, before, later)
         yield x
 
@@ -72,11 +74,16 @@ def _step_error(equation: Equation, x: Tensor, times: np.ndarray, generator: tor
             spread = _spread(fine, equation)
         dw = paths.gaussian((2, len(x), equation.width, x.shape[-1]), generator) * (dt / 2) ** 0.5
         coarse = paths.step(equation, coarse, t, dt, dw.sum(0), spread)
-        fine = paths.step(equation, paths.step(equation, fine, t, dt / 2, dw[0], spread), t + dt / 2, dt / 2, dw[1], spread)
+        fine = paths.step(
+            equation, paths.step(equation, fine, t, dt / 2, dw[0], spread), t + dt / 2, dt / 2, dw[1], spread
+        )
         paths.require_finite(equation, fine, before, later)
         if (len(times) - i) % (len(times) // 24) == 2 and later > equation.t_end / 50:
             centre, width = paths.centre_and_spread(fine, equation.domain)
-            a, b = ((paths.unwrap(y, centre, equation.domain) - centre) / paths.positive(width, centre) for y in (coarse, fine))
+            a, b = (
+                (paths.unwrap(y, centre, equation.domain) - centre) / paths.positive(width, centre)
+                for y in (coarse, fine)
+            )
             gaps = torch.cat([a.sin() - b.sin(), a.cos() - b.cos()], 1) * (width > 1e-9 * centre.abs()).repeat(1, 2, 1)
             excess = gaps.mean(-1).abs() - 3.5 * gaps.std(-1) / gaps.shape[-1] ** 0.5
             worst = max(worst, float(excess.nan_to_num(1).max()))

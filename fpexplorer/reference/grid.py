@@ -38,7 +38,9 @@ def _nearest_cells(points: np.ndarray, edges: Sequence[np.ndarray]) -> np.ndarra
     places = [np.interp(x, middles(axis), np.arange(n)) for x, axis, n in zip(points.T, edges, shape, strict=True)]
     masses = np.zeros(np.prod(shape))
     for corner in mesh([np.arange(2)] * len(edges)).T:
-        cells = [(place.astype(int) + side).clip(max=n - 1) for place, side, n in zip(places, corner, shape, strict=True)]
+        cells = [
+            (place.astype(int) + side).clip(max=n - 1) for place, side, n in zip(places, corner, shape, strict=True)
+        ]
         weights = np.prod([place % 1 if side else 1 - place % 1 for place, side in zip(places, corner, strict=True)], 0)
         masses += np.bincount(np.ravel_multi_index(cells, shape), weights, len(masses))
     return masses / masses.sum()
@@ -63,10 +65,14 @@ def _initial_cloud(equation: Equation) -> np.ndarray:
 def solve_on_grid(equation: Equation, rough: np.ndarray, cells: int, steps: int = STEPS) -> dict[float, Table] | None:
     """A table per reference time, or None if the grid cannot hold the answer."""
     domain, n = equation.domain, equation.dimension
-    bounds = zip(rough.T, domain.low[:, 0].tolist(), domain.high[:, 0].tolist(), domain.periodic[:, 0].tolist(), strict=True)
+    bounds = zip(
+        rough.T, domain.low[:, 0].tolist(), domain.high[:, 0].tolist(), domain.periodic[:, 0].tolist(), strict=True
+    )
     edges = [_axis(*bound, cells) for bound in bounds]
     if equation.t_end is None:
-        halves = [_nearest_cells(rough[side], edges) for x in rough.T for side in (x <= np.median(x), x >= np.median(x))]
+        halves = [
+            _nearest_cells(rough[side], edges) for x in rough.T for side in (x <= np.median(x), x >= np.median(x))
+        ]
         ends = volumes.steady_masses(volumes.operator(equation, edges, 0.0), np.stack(halves, 1))
         if not np.abs(ends - ends[:, :1]).sum(0).max() < SETTLED:
             return None
@@ -102,7 +108,8 @@ def grid_reference(equation: Equation, rough: np.ndarray) -> Reference | None:
             return None
         if coarse is not None:
             moved = max(
-                Views(tables[f].cloud()[:32_768], equation.variables).distance(coarse[f].cloud()[:32_768]) for f in judged
+                Views(tables[f].cloud()[:32_768], equation.variables).distance(coarse[f].cloud()[:32_768])
+                for f in judged
             )
             negative = max(-table.masses.clip(max=0).sum() for table in tables.values())
             if max(moved, negative) < SETTLED:

@@ -30,7 +30,7 @@ def _holds(equation: Equation, t: float, x: torch.Tensor) -> bool:
     checkpoint()
     matrix, offset, _ = (torch.from_numpy(part) for part in _terms(equation, t))
     gap = (equation.drift(x, t) - matrix @ x - offset[:, None]).abs()
-    noise = equation.noise(x[:, :PROBES // 8], t).values
+    noise = equation.noise(x[:, : PROBES // 8], t).values
     fits = gap <= 1e-6 * (matrix.abs() @ x.abs() + offset.abs()[:, None])
     return bool(fits.all() and (noise == equation.noise(x[:, :1] * 0, t).values).all())
 
@@ -70,7 +70,9 @@ def _varying_moments(equation: Equation, t_end: float) -> dict[float, Terms] | N
 
     start, times = np.r_[np.eye(n).ravel(), np.zeros(n * n + n)], np.array(FRACTIONS) * t_end
     scale = max(max(np.abs(_terms(equation, t)[2]).max() for t in times) * t_end, 1e-30)
-    found = solve_ivp(change, (0, t_end), start, t_eval=times, rtol=1e-7, atol=1e-12 * min(scale, 1), max_step=t_end / 200)
+    found = solve_ivp(
+        change, (0, t_end), start, t_eval=times, rtol=1e-7, atol=1e-12 * min(scale, 1), max_step=t_end / 200
+    )
     return dict(zip(FRACTIONS, map(split, found.y.T), strict=True)) if found.success else None
 
 

@@ -31,7 +31,10 @@ class Simulation:
             self._ensemble.settle(512)
             self.rough = torch.cat([self._ensemble.run(16) for _ in range(4)], -1)[0].T.numpy()
         else:
-            times, wanted = timeline.time_grid(equation, 1, self._random, MOST_STEPS), np.array(FRACTIONS) * equation.t_end
+            times, wanted = (
+                timeline.time_grid(equation, 1, self._random, MOST_STEPS),
+                np.array(FRACTIONS) * equation.t_end,
+            )
             apart = np.abs(times[:, None] - wanted).min(1) > 1e-9 * equation.t_end
             self._times = np.union1d(times[apart], wanted)
             if equation.dimension <= 2:
@@ -70,7 +73,9 @@ class Simulation:
                 break
             clouds = self._evolved(count // 2, times)
         worth = len(clouds[1.0])
-        return Reference("simulation", f"{worth:,} simulated paths", clouds.__getitem__, self.equation.variables, doubt, worth)
+        return Reference(
+            "simulation", f"{worth:,} simulated paths", clouds.__getitem__, self.equation.variables, doubt, worth
+        )
 
     def _steady_cloud(self, x: torch.Tensor, fineness: float, work: float) -> tuple[np.ndarray, float]:
         """Snapshots of copies of the settled paths, and their worth."""
@@ -99,7 +104,9 @@ class Simulation:
                 doubt = ""
                 break
             coarse = fine
-        return Reference("simulation", f"{len(fine[0]):,} points on simulated paths", lambda _: fine[0], variables, doubt, fine[1])
+        return Reference(
+            "simulation", f"{len(fine[0]):,} points on simulated paths", lambda _: fine[0], variables, doubt, fine[1]
+        )
 
     def reference(self) -> Reference:
         return self._steady() if self.equation.t_end is None else self._evolution()

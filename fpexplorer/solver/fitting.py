@@ -13,7 +13,9 @@ NODES_PER_STEP = 4
 
 
 class Fitting:
-    def __init__(self, sampler: TunedSampler, pilot: Pilot, device: torch.device, random: torch.Generator | None) -> None:
+    def __init__(
+        self, sampler: TunedSampler, pilot: Pilot, device: torch.device, random: torch.Generator | None
+    ) -> None:
         self.network, self.device, self.random = sampler.network.to(device).requires_grad_(), device, random
         n, nodes = self.network.dimension, (pilot.times, pilot.span.settings)
         fitted = slice(pilot.settings if len(pilot.times) > 1 else 0, None)  # time 0 is given
@@ -25,12 +27,16 @@ class Fitting:
         self.chart = pilot.chart[torch.arange(len(centre))[fitted]].to(device)
         self.batch = min(len(self.scale), NODES_PER_STEP if n <= 32 else NODES_PER_STEP // 2)
         self.points = lattice(n, HALF_BATCH // self.network.components // min(self.batch, 2)).to(device)
-        self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), eps=1e-10, fused=device.type in ("cpu", "cuda") or None)
+        self.optimiser = torch.optim.Adam(
+            self.network.parameters(), betas=(0.9, 0.99), eps=1e-10, fused=device.type in ("cpu", "cuda") or None
+        )
 
     def step(self, targets: Targets, rate: float) -> Tensor:
         """Returns the loss."""
         total, groups = len(self.scale), self.network.components
-        strata = torch.arange(self.batch, device=self.device) + torch.rand(self.batch, generator=self.random, device=self.device)
+        strata = torch.arange(self.batch, device=self.device) + torch.rand(
+            self.batch, generator=self.random, device=self.device
+        )
         nodes = (strata * (total / self.batch)).long().clamp(max=total - 1)
         components, chart = self.network.at(self.tables[nodes], self.features[nodes]), self.chart[nodes]
         z = shifted_noise(self.points, self.batch * groups, self.random).unflatten(0, (self.batch, groups))

@@ -29,7 +29,9 @@ class Flow(nn.Module):
             if dimension == 1:
                 self.flow = zuko.flows.NSF(1, features, bins=SPLINE_BINS, transforms=2, hidden_features=HIDDEN)
             else:
-                self.flow = zuko.flows.RealNVP(dimension, features, COUPLINGS, hidden_features=HIDDEN, activation=nn.SiLU)
+                self.flow = zuko.flows.RealNVP(
+                    dimension, features, COUPLINGS, hidden_features=HIDDEN, activation=nn.SiLU
+                )
 
     def reset(self, random: torch.Generator) -> None:
         """Start close to the identity."""

@@ -70,7 +70,9 @@ class TrainedWaves(nn.Module):
     def __init__(self, recipe: Recipe, dimension: int, random: torch.Generator) -> None:
         super().__init__()
         # With unit variance in every coordinate, waves in many dimensions would be too short to carry any signal.
-        self.vectors = nn.Parameter(torch.randn(recipe.waves, dimension, generator=random) * min(1, (2 / dimension) ** 0.5))
+        self.vectors = nn.Parameter(
+            torch.randn(recipe.waves, dimension, generator=random) * min(1, (2 / dimension) ** 0.5)
+        )
         self.frequencies = nn.Parameter(torch.randn(recipe.waves, 1, generator=random))
         self.offsets = nn.Parameter(2 * torch.pi * torch.rand(recipe.waves, 1, generator=random))
         slope = formula.gradient(recipe.profile).get("u", ZERO)
@@ -116,7 +118,9 @@ class PaperRun(Run):
         super().__init__(problem, settings)
         self._equation, self._recipe = equation_of(problem), model_of(problem).recipe
         equation, recipe = self._equation, self._recipe
-        if equation.oblique or (equation.domain.has_periods and formula.text(recipe.profile) not in ("sin(u)", "cos(u)")):
+        if equation.oblique or (
+            equation.domain.has_periods and formula.text(recipe.profile) not in ("sin(u)", "cos(u)")
+        ):
             cause = "its waves cannot meet walls under correlated noise, nor a period unless they are sines"
             raise ProblemError("method", cause, 'Use method="tuned".')
         self._network = Pushforward(recipe, equation.dimension, equation.t_end is not None)
@@ -159,7 +163,9 @@ class PaperRun(Run):
             return Batch(*chart.carry(x, equation.drift(x), equation.noise(x)))
         t = equation.t_end * (EARLIEST + (1 - EARLIEST) * torch.special.ndtr(self._noise(1, count)))
         x, last = self._push(count, t), self._push(edge, t.new_full((1, edge), equation.t_end))
-        return Batch(*chart.carry(x, equation.drift(x, t), equation.noise(x, t)), t, chart(self._starts(edge)), chart(last))
+        return Batch(
+            *chart.carry(x, equation.drift(x, t), equation.noise(x, t)), t, chart(self._starts(edge)), chart(last)
+        )
 
     def _residuals(self, part: slice, batch: Batch) -> Tensor:
         """E[𝒜f], or E[f(T)] − E[f(0)] − ∫E[∂f/∂t + 𝒜f] dt."""
@@ -179,7 +185,9 @@ class PaperRun(Run):
         size = max(1, CHUNK_VALUES // max(self._recipe.batch, self._recipe.boundary_batch))
         optimiser.zero_grad()
         # Each chunk of waves sends its gradient back only as far as the samples; the network is then passed once.
-        made = {key: value for key, value in vars(batch).items() if size < count and getattr(value, "requires_grad", False)}
+        made = {
+            key: value for key, value in vars(batch).items() if size < count and getattr(value, "requires_grad", False)
+        }
         leaves = {key: value.detach().requires_grad_() for key, value in made.items()}
         losses = []
         for first in range(0, count, size):

@@ -10,7 +10,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from fpexplorer.problem import Equation, paths, timeline
+from fpexplorer.problem import paths, timeline
 from fpexplorer.problem.settling import Ensemble, first_cloud
 from fpexplorer.solver.basis import Basis
 from fpexplorer.solver.sampler import Frame
@@ -51,7 +51,9 @@ class Pilot:
     def __init__(self, span: Span, random: torch.Generator) -> None:
         self.span, self.equation, self.random = span, span.equation, random
         self.settings = len(span.settings)
-        self.count = min(PATHS if self.equation.dimension <= 32 else FEWER_PATHS, FAMILY_PATHS // self.settings // 4 * 4)
+        self.count = min(
+            PATHS if self.equation.dimension <= 32 else FEWER_PATHS, FAMILY_PATHS // self.settings // 4 * 4
+        )
 
     def _survey(self, basis: Basis, raw: Iterator[Tensor]) -> None:
         """Take the frame from a raw cloud per time node, and keep the clouds in its units."""
@@ -102,12 +104,18 @@ class SteadyPilot(Pilot):
 
     def _settle(self, budget: float) -> None:
         ensemble = self._ensemble
-        if not ensemble.settle(QUICK_STEPS // (2 if self.span.names else 1)) and not ensemble.escaping and self.equation.initial is None:
+        if (
+            not ensemble.settle(QUICK_STEPS // (2 if self.span.names else 1))
+            and not ensemble.escaping
+            and self.equation.initial is None
+        ):
             for i in (~ensemble.settled).nonzero()[:, 0]:
                 if (x := rebalanced(self.span.part(i), ensemble.x[i], self.random)) is not None:
                     ensemble.x[i], ensemble.settled[i] = x, True
         load = max(1, self.settings * self.count * self.equation.dimension / (4 * PATHS))
-        if not ensemble.settle(max(QUICK_STEPS, int(STEPS_PER_BUDGET * budget / load)) // (2 if self.span.names else 1)):
+        if not ensemble.settle(
+            max(QUICK_STEPS, int(STEPS_PER_BUDGET * budget / load)) // (2 if self.span.names else 1)
+        ):
             ensemble.require_confined()
             self.doubt = "The simulated paths did not forget their start, so the shares between wells may be wrong."
 
@@ -147,13 +155,17 @@ class EvolvingPilot(Pilot):
         self._nodes = self._choose_nodes()
         self.times = self._grid[self._nodes] / self._grid[-1]
         load = self.settings * self.equation.dimension * max(len(self._nodes), len(self._grid) / 8)
-        count = self.count * int(np.clip(START_VALUES / load / self.count, 2, 2 if span.names else START_PATHS / self.count))
+        count = self.count * int(
+            np.clip(START_VALUES / load / self.count, 2, 2 if span.names else START_PATHS / self.count)
+        )
         clouds = (x for i, x in enumerate(self._paths(count)) if i in self._nodes)
         self._survey(Basis(self.times, len(span.names)), clouds)
 
     def _paths(self, count: int, settings: Tensor | None = None) -> Iterator[Tensor]:
         equation = self.equation if settings is None else self.span.part(settings)
-        x = first_cloud(equation, self.settings if settings is None else len(settings), count, self.random, mirrored=True)
+        x = first_cloud(
+            equation, self.settings if settings is None else len(settings), count, self.random, mirrored=True
+        )
         return timeline.evolve(equation, x, self._grid, self.random, mirrored=True)
 
     def _choose_nodes(self) -> list[int]:
@@ -190,7 +202,9 @@ class EvolvingPilot(Pilot):
             if len(window) == 3:
                 first = self._nodes.index(i) * self.settings
                 for k, batch in enumerate(batches):
-                    part, excess[k] = self._interval(draw, [(t, x[batch]) for t, x in window], batch, first + batch, excess[k])
+                    part, excess[k] = self._interval(
+                        draw, [(t, x[batch]) for t, x in window], batch, first + batch, excess[k]
+                    )
                     parts.append(part)
                 window = window[2:]
         return Targets.join(parts)

@@ -21,7 +21,9 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings, self.device = problem, settings, choose_device(settings.device)
         self.random = torch.Generator().manual_seed(settings.seed)
-        self.device_random = None if self.device.type == "meta" else torch.Generator(self.device).manual_seed(settings.seed + 1)
+        self.device_random = (
+            None if self.device.type == "meta" else torch.Generator(self.device).manual_seed(settings.seed + 1)
+        )
         self.step, self.planned = 0, 1
         self.phase = "starting"
         self.remarks: list[str] = []  # what a user should know about how the training ended

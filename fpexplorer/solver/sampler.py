@@ -46,7 +46,9 @@ class Frame:
         """The centre and the unit for each pair of time and setting, with shape (pairs, dimension, 1)."""
         polynomials = torch.from_numpy(self.basis.polynomials(settings))
         through = torch.from_numpy(self.basis.time_weights(times))
-        centre, log_unit = (polynomials @ table.unflatten(0, (-1, self.basis.terms)) for table in (self.centre, self.log_unit))
+        centre, log_unit = (
+            polynomials @ table.unflatten(0, (-1, self.basis.terms)) for table in (self.centre, self.log_unit)
+        )
         centre, unit = ((through @ part.flatten(1)).reshape(-1, part.shape[-1], 1) for part in (centre, log_unit.exp()))
         return centre, unit.abs()
 
@@ -86,7 +88,10 @@ class TunedSampler:
         padded = z.new_zeros(n, groups.sum() * GROUP).scatter_(1, index, z).unflatten(1, (-1, GROUP)).transpose(0, 1)
         owners = torch.from_numpy(np.repeat(np.arange(len(groups)), groups))
         size = max(1, CHUNK_VALUES // GROUP // max(32, n))
-        parts = [components.push(part[None], own)[0] for part, own in zip(padded.split(size), owners.split(size), strict=True)]
+        parts = [
+            components.push(part[None], own)[0]
+            for part, own in zip(padded.split(size), owners.split(size), strict=True)
+        ]
         y = torch.cat(parts).transpose(0, 1).flatten(1).gather(1, index)
         centre, unit = self.frame.at(*node)
         return self._onto_hull(torch.addcmul(centre[0], unit[0], y.double()), unit[0])

@@ -22,7 +22,9 @@ LEAST_EFFICIENCY = 0.05
 
 def _rise(equation: Equation, start: Tensor, end: Tensor, pieces: int = 1) -> Tensor:
     """The line integral from `start` to `end`, each (dimension, count), by Gauss-Legendre."""
-    nodes, weights = (torch.from_numpy(part) for part in np.polynomial.legendre.leggauss(NODES // 4 if pieces == 1 else NODES))
+    nodes, weights = (
+        torch.from_numpy(part) for part in np.polynomial.legendre.leggauss(NODES // 4 if pieces == 1 else NODES)
+    )
     total = 0.0
     for piece in range(pieces):
         checkpoint()

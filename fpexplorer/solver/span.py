@@ -64,7 +64,9 @@ class Span:
             load = len(self.settings) * self.equation.dimension
             limits.at_most("over", "a family's settings times its variables", load, limits.FAMILY_LOAD, "Use a sweep.")
             values = [values_at(problem, names, setting) for setting in self.settings]
-            batch = {name: torch.tensor([v[name] for v in values], dtype=torch.float64)[:, None, None] for name in names}
+            batch = {
+                name: torch.tensor([v[name] for v in values], dtype=torch.float64)[:, None, None] for name in names
+            }
             starts = [model_of(problem.at(**setting)).initial for setting in values]
             initial = starts[0]
             if initial is not None and initial.kind != "samples":

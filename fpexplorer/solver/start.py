@@ -91,7 +91,9 @@ def _across_settings(polynomials: Tensor, table: Tensor, weights: Tensor) -> Ten
 
 def plain_mixture(basis: Basis, dimension: int, components: int, random: torch.Generator) -> Mixture:
     """A mixture that gives standard normal noise."""
-    network = Mixture(dimension, components, dimension if dimension <= FULL_DIMENSIONS else 1, basis.table_size, basis.feature_size)
+    network = Mixture(
+        dimension, components, dimension if dimension <= FULL_DIMENSIONS else 1, basis.table_size, basis.feature_size
+    )
     network.reset(random)
     network.directions.fill_(dimension**-0.5)
     network.roots[:: basis.terms] = torch.eye(network.roots.shape[-1])
@@ -100,7 +102,9 @@ def plain_mixture(basis: Basis, dimension: int, components: int, random: torch.G
     return network
 
 
-def fit_mixture(clouds: list[Tensor], basis: Basis, settings: np.ndarray, components: int, random: torch.Generator) -> Mixture:
+def fit_mixture(
+    clouds: list[Tensor], basis: Basis, settings: np.ndarray, components: int, random: torch.Generator
+) -> Mixture:
     """`clouds` holds a standardised cloud (settings, dimension, count) per time node."""
     n = clouds[0].shape[1]
     values, vectors, count = principal_axes(clouds)
@@ -123,9 +127,13 @@ def fit_mixture(clouds: list[Tensor], basis: Basis, settings: np.ndarray, compon
             curves = _curves(y, belongs)
             parts.append((_roots(y, belongs, curves, directions), curves, belongs.mean(-1).sqrt()))
         roots, curves, amplitudes = (torch.stack(part) for part in zip(*parts, strict=True))
-        weighted = [_across_settings(polynomials, table, _importance(roots, curves, amplitudes)) for table in (roots, curves)]
+        weighted = [
+            _across_settings(polynomials, table, _importance(roots, curves, amplitudes)) for table in (roots, curves)
+        ]
         tables.append([*weighted, _across_settings(polynomials, amplitudes, torch.ones_like(amplitudes))])
-    network = Mixture(n, components, n if directions is None else directions.shape[1], basis.table_size, basis.feature_size)
+    network = Mixture(
+        n, components, n if directions is None else directions.shape[1], basis.table_size, basis.feature_size
+    )
     network.reset(random)
     network.roots, network.curves, network.amplitudes = (torch.cat(part[::-1]) for part in zip(*tables, strict=True))
     if directions is not None:

@@ -62,7 +62,9 @@ def steady_weights(applied: Tensor) -> Tensor:
     return _cancelling(applied)
 
 
-def interval_weights(excess: Tensor | None, times: Sequence[float], values: Sequence[Tensor], rates: Sequence[Tensor]) -> Tensor:
+def interval_weights(
+    excess: Tensor | None, times: Sequence[float], values: Sequence[Tensor], rates: Sequence[Tensor]
+) -> Tensor:
     """Carry the weights, less one, over an interval, so that f(end) − f(start) − ∫(∂f/∂t + 𝒜f) dt has mean zero.
 
     `values` and `rates` hold f and ∂f/∂t + 𝒜f along the paths at the three `times`. The integral is Simpson's. Where

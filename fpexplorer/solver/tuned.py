@@ -38,7 +38,9 @@ MOST_RETREATS = 8
 class TunedRun(Run):
     """`previous` is a sampler to carry on from. It must share the problem's dimension, domain and t_end."""
 
-    def __init__(self, problem: Problem, settings: Settings, over: Sequence[str] = (), previous: TunedSampler | None = None) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, over: Sequence[str] = (), previous: TunedSampler | None = None
+    ) -> None:
         super().__init__(problem, settings)
         self._span, self._previous = Span(problem, over), previous
         self._rounds: list[Targets] = []
@@ -54,7 +56,9 @@ class TunedRun(Run):
         self._hull, self._held_out = start.find_hull(pilot.pooled), None
         fitted = self._warm_start(1)
         self._highest = _highest_wave_number(fitted)
-        self._principal = start.principal_axes(pilot.clouds)[1][:, [0, -3, -2, -1] if fitted.network.dimension > 3 else []].T
+        self._principal = start.principal_axes(pilot.clouds)[1][
+            :, [0, -3, -2, -1] if fitted.network.dimension > 3 else []
+        ].T
         warm = self.settings.warm_start and self.settings.sampler == "mixture"
         ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
         if self._previous is not None and self.settings.steps is None:
@@ -169,7 +173,10 @@ class TunedRun(Run):
         for time, setting, views, worth in self._held_out:
             checkpoint()
             count = int(min(4 * worth, 65_536, max(8192, 2e6 / equation.dimension)))
-            z, picks = torch.randn(equation.dimension, count, generator=self.random), (torch.arange(count) + 0.5) / count
+            z, picks = (
+                torch.randn(equation.dimension, count, generator=self.random),
+                (torch.arange(count) + 0.5) / count,
+            )
             x = equation.domain.fold(frozen.push(z, picks, None, time, setting))
             worst = max(worst, views.distance(x.T.numpy()) - views.chance(count, worth))
         return worst

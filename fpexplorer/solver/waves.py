@@ -133,7 +133,9 @@ class WaveDraw:
         else:
             pairs = torch.zeros(OBLIQUE_SLICES // 2, dimension)
             pairs.scatter_(1, torch.rand(pairs.shape, generator=random).topk(2).indices, 1.0)
-            mixed = torch.cat([pairs, torch.ones_like(pairs)]) * torch.randn(OBLIQUE_SLICES, dimension, generator=random)
+            mixed = torch.cat([pairs, torch.ones_like(pairs)]) * torch.randn(
+                OBLIQUE_SLICES, dimension, generator=random
+            )
             directions = torch.cat([principal, torch.ones(1, dimension), mixed])
             numbers = torch.empty(len(directions) + dimension).uniform_(*SLICE_BASE, generator=random)
         self.directions, self.numbers = torch.nn.functional.normalize(directions), numbers[:, None]

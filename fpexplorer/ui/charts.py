@@ -39,16 +39,16 @@ class Chart:
         for axis in plot.axis:
             axis.update(axis_label_text_font_style="normal", axis_label_standoff=2, minor_tick_line_color=None)
             axis.ticker.desired_num_ticks = 5
-        corners = self.add("frame", "scatter", alpha=0)
+        corners = self.add("frame", models.Scatter, line_color=None, fill_color=None)
         self.feed("frame", (1, 10), (1, 10))
         for axis_range in (plot.x_range, plot.y_range):
             axis_range.update(renderers=[corners], range_padding=0)
         for grid in plot.grid:
             grid.update(grid_line_color=palette.EARLIER, grid_line_alpha=0.18)
 
-    def add(self, name: str, glyph: str, columns: Sequence[str] = ("x", "y"), **style: Any) -> Any:
+    def add(self, name: str, glyph: type[models.Glyph], columns: Sequence[str] = ("x", "y"), **style: Any) -> Any:
         source = self._sources[name] = models.ColumnDataSource({column: [] for column in columns})
-        return getattr(self.figure, glyph)(**{column: column for column in columns}, source=source, name=name, **style)
+        return self.figure.add_glyph(source, glyph(**{column: column for column in columns}, **style), name=name)
 
     def stale(self, name: str, *inputs: object) -> bool:
         """Whether a layer's inputs differ from those of the last call. Arrays count by identity."""
@@ -80,11 +80,18 @@ class Chart:
     def theme(self, dark: bool) -> None:
         if self.stale("theme", dark):
             ink, line = palette.ink(dark), palette.EARLIER
-            self.figure.update(outline_line_color=line, outline_line_alpha=0.4, background_fill_alpha=0, border_fill_alpha=0)
+            self.figure.update(
+                outline_line_color=line, outline_line_alpha=0.4, background_fill_alpha=0, border_fill_alpha=0
+            )
             self.figure.title.text_color = ink
             for axis in self.figure.axis:
-                axis.update(axis_label_text_color=ink, major_label_text_color=ink, axis_line_color=line, major_tick_line_color=line)
-            for bar in self.figure.select(models.ColorBar):
+                axis.update(
+                    axis_label_text_color=ink,
+                    major_label_text_color=ink,
+                    axis_line_color=line,
+                    major_tick_line_color=line,
+                )
+            for bar in self.figure.right:
                 bar.update(major_label_text_color=ink, background_fill_alpha=0)
 
 
@@ -95,9 +102,9 @@ class Histogram(Chart):
         super().__init__(title, across, "density")
         self._bins = bins
         self._heights: dict[str, float] = {}
-        self._bars = self.add("learned", "patch", fill_color=palette.LEARNED, line_color=None, fill_alpha=0.65)
-        self.add("pinned", "line", color=palette.PINNED, line_width=2, line_dash="dashed")
-        self.add("reference", "line", color=palette.REFERENCE, line_width=2.5)
+        self._bars = self.add("learned", models.Patch, fill_color=palette.LEARNED, line_color=None, fill_alpha=0.65)
+        self.add("pinned", models.Line, line_color=palette.PINNED, line_width=2, line_dash="dashed")
+        self.add("reference", models.Line, line_color=palette.REFERENCE, line_width=2.5)
 
     def show(
         self,
@@ -114,7 +121,9 @@ class Histogram(Chart):
                 bins = self._bins if cloud is None or len(cloud) > 5000 else self._bins // 2
                 heights = np.zeros(1) if cloud is None else shapes.histogram(measure(cloud[:, columns]), limits, bins)
                 self._heights[name] = heights.max()
-                curve = shapes.outline(limits, heights) if name == "learned" else (shapes.middles(limits, bins), heights)
+                curve = (
+                    shapes.outline(limits, heights) if name == "learned" else (shapes.middles(limits, bins), heights)
+                )
                 self.feed(name, *(() if cloud is None else curve))
         self.frame(limits, shapes.steady_extent(self.up, (0, 1.2 * max(self._heights.values()) or 1)))
 
@@ -124,8 +133,10 @@ class Heat(Chart):
         super().__init__(title, across, up)
         self._mapper = models.LinearColorMapper(palette=_DIVERGING if signed else palettes.Viridis256, low=0, high=1)
         self._signed = signed
-        self.add("image", "image", ("image", "x", "y", "dw", "dh"), color_mapper=self._mapper)
-        bar = models.ColorBar(color_mapper=self._mapper, width=8, padding=4, ticker=models.BasicTicker(desired_num_ticks=4))
+        self.add("image", models.Image, ("image", "x", "y", "dw", "dh"), color_mapper=self._mapper)
+        bar = models.ColorBar(
+            color_mapper=self._mapper, width=8, padding=4, ticker=models.BasicTicker(desired_num_ticks=4)
+        )
         self.figure.add_layout(bar, "right")
 
     def show(self, image: np.ndarray | None, across: Limits, up: Limits, top: float | None = None) -> None:

@@ -61,7 +61,9 @@ class Shared(Generic[W]):
                 worker.close()
             idle = [key for key, other in self._workers.items() if other not in self._holders]
             finished = [key for key in idle if self._workers[key].state == "finished"]
-            for key in set(idle) - set(finished[len(finished) - self._kept :] if len(finished) > self._kept else finished):
+            for key in set(idle) - set(
+                finished[len(finished) - self._kept :] if len(finished) > self._kept else finished
+            ):
                 del self._workers[key]
 
 
@@ -91,7 +93,9 @@ class ReferenceWork(Worker):
     def distance(self, solution: Solution) -> float:
         """A quick distance at the last time, from few samples. The verdict uses many more."""
         if solution not in self.distances and self.views is not None:
-            self.distances[solution] = self.views.distance(drawn(solution, 0.0 if self._equation.t_end is None else 1.0))
+            self.distances[solution] = self.views.distance(
+                drawn(solution, 0.0 if self._equation.t_end is None else 1.0)
+            )
         return self.distances.get(solution, math.nan)
 
 

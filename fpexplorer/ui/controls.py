@@ -27,7 +27,12 @@ class Part:
         """Most parts have something to keep in step."""
 
     def button(self, label: str, action: Callable[[], object], **options: Any) -> mui.Button:
-        style = {"variant": "outlined", "size": "small", "margin": (3, 4), "sx": {"textTransform": "none", "fontSize": 14}}
+        style = {
+            "variant": "outlined",
+            "size": "small",
+            "margin": (3, 4),
+            "sx": {"textTransform": "none", "fontSize": 14},
+        }
         return mui.Button(label=label, on_click=self.act(lambda _: action()), **style | options)
 
     def bind(self, widget: Any, action: Callable[[Any], object]) -> Any:

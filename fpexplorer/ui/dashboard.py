@@ -10,6 +10,7 @@ from typing import Any
 import panel as pn
 import panel_material_ui as mui
 from panel.io.state import set_curdoc
+from panel.util import edit_readonly
 
 from fpexplorer import limits, link
 from fpexplorer.errors import ProblemError
@@ -61,8 +62,17 @@ class PageFrames(Frames):
 
     def __init__(self, session: Session) -> None:
         self._document, self._linked = pn.state.curdoc, (session.problem, session.settings)
+        player = session.player
+        if player:  # nobody should miss the start while the page loads
+            player.hold_at_start()
         super().__init__(session)
-        pn.state.onload(self.wake)
+
+        def loaded() -> None:
+            if player and player is session.player and player.playing:
+                player.play()
+            self.wake()
+
+        pn.state.onload(loaded)
 
     def wake(self) -> None:
         if not self._awake:
@@ -172,6 +182,8 @@ class Dashboard:
         screen.layout.param.update(styles={"--room": "calc(100vh - 62px)"}, margin=(4, 6, 0, 6))
         bar = {"& .MuiToolbar-root": {"minHeight": "48px !important"}}
         page = mui.Page(title=title, main=[screen.layout], busy_indicator=None, theme_config=_THEME, sx=bar)
+        with edit_readonly(page):  # tied to Panel's global flag, each callback would walk every model of every page
+            page.busy = False
 
         def retheme(event: Any) -> None:
             screen.dark = event.new

@@ -47,7 +47,9 @@ class Editor(Part):
         self._texts: dict[str, str] = {}
         self._pending: dict[str, str] = {}
         widgets = list(self._widgets.values())
-        self.layout = column(*widgets[:4], self.button("Apply", self._apply, variant="contained"), *widgets[4:], margin=(6, 0))
+        self.layout = column(
+            *widgets[:4], self.button("Apply", self._apply, variant="contained"), *widgets[4:], margin=(6, 0)
+        )
 
     def _mark(self, error: ProblemError | None) -> None:
         wrong = error and (form.field_of(error) if form.field_of(error) in FIELDS else "drift")

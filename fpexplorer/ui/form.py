@@ -15,7 +15,12 @@ from fpexplorer.problem.model import read_variables, strings
 from fpexplorer.problem.problem import fields_of, model_of
 
 WRITTEN = "(a Python function)"
-STARTS = {"none": (), "Gaussian or point": ("mean", "std"), "uniform": ("low", "high"), "uploaded samples": ("samples",)}
+STARTS = {
+    "none": (),
+    "Gaussian or point": ("mean", "std"),
+    "uniform": ("low", "high"),
+    "uploaded samples": ("samples",),
+}
 _FORMULAS = ("drift", "potential", "noise", "diffusion_tensor", "t_end", "initial", "domain")
 
 
@@ -99,7 +104,12 @@ def _spans(text: str, field: str, example: str) -> dict[str, dict[str, Any]]:
     for line in _filled(text):
         name, *rest = re.split(r"(=|\bfrom\b|\bto\b|\bperiodic$)", line)
         words = rest[::2]
-        if not words or len(set(words)) < len(words) or name.strip() in found or ("=" in words) != (field == "parameters"):
+        if (
+            not words
+            or len(set(words)) < len(words)
+            or name.strip() in found
+            or ("=" in words) != (field == "parameters")
+        ):
             raise ProblemError(field, f"the line {shown(line)} is unclear or repeated", f"Write {example}.")
         found[name.strip()] = dict(zip(words, map(_value, rest[1::2]), strict=True))
     return found
@@ -114,7 +124,9 @@ def _tables(form: Mapping[str, str]) -> dict[str, Any]:
         for name, span in _spans(form["parameters"], "parameters", "a = 1 from 0 to 2").items()
     }
     walls = _spans(form["domain"], "domain", "x from 0, or x from 0 to 2*pi periodic")
-    domain = {name: renamed(span, {"from": "low", "to": "high", "periodic": "boundary"}) for name, span in walls.items()}
+    domain = {
+        name: renamed(span, {"from": "low", "to": "high", "periodic": "boundary"}) for name, span in walls.items()
+    }
     limits.at_most("paper", "its length", len(form["paper"]), limits.FORMULA_LENGTH)
     try:
         return {"parameters": parameters, "domain": domain, "paper": tomllib.loads(form["paper"])}
@@ -133,7 +145,9 @@ def _trees(fields: Mapping[str, Any]) -> list[formula.Node]:
 def _update_parameters(fields: dict[str, Any], old: Problem) -> None:
     """A new name becomes a parameter. One that the edit has put out of use, or has made a variable, goes."""
     variables, trees = read_variables(fields) + ["x"] * ("dimension" in fields), _trees(fields)
-    dropped = set(formula.names(*_trees(fields_of(old)))) - set(formula.names(*trees)) | set(variables) & set(old.values)
+    dropped = set(formula.names(*_trees(fields_of(old)))) - set(formula.names(*trees)) | set(variables) & set(
+        old.values
+    )
     table = {name: entry for name, entry in fields["parameters"].items() if formula.canonical(name) not in dropped}
     known = [*variables, *map(formula.canonical, table), *["t"] * (fields["t_end"] is not None)]
     fields["parameters"] = table | {name: 1 for tree in trees for name in formula.undeclared(tree, known)}

@@ -35,8 +35,12 @@ def _title(problem: Problem) -> str:
 class PresetMenu(Part):
     def __init__(self, session: Session, act: Act) -> None:
         super().__init__(session, act)
-        menu = mui.Select(label="Preset", options=[*presets(), OWN], disabled_options=[OWN], value=_title(session.problem), **FIELD)
-        self.layout = self._menu = self.bind(menu, lambda title: title in presets() and session.load(presets()[title].replace()))
+        menu = mui.Select(
+            label="Preset", options=[*presets(), OWN], disabled_options=[OWN], value=_title(session.problem), **FIELD
+        )
+        self.layout = self._menu = self.bind(
+            menu, lambda title: title in presets() and session.load(presets()[title].replace())
+        )
 
     def follow(self) -> None:
         self._menu.value = _title(self.session.problem)
@@ -52,6 +56,10 @@ class Gallery(Part):
                 opened()
 
             words = paragraph(html.escape(problem.description), styles={"font-size": "13px"}, margin=(0, 8, 6, 8))
-            return column(self.button(title, choose, variant="text", margin=(2, 3, 0, 3)), words, styles={"flex": "1 1 225px", "max-width": "480px"})
+            return column(
+                self.button(title, choose, variant="text", margin=(2, 3, 0, 3)),
+                words,
+                styles={"flex": "1 1 225px", "max-width": "480px"},
+            )
 
         self.layout = flow(*(card(title, problem) for title, problem in presets().items()))

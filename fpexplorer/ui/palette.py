@@ -5,7 +5,13 @@ REFERENCE = "#e07000"
 PINNED = "#00a37a"
 EARLIER = "#9aa0a6"
 WAVES = "#cc5fa0"
-VERDICTS = {"accurate": "#00a37a", "inaccurate": "#e0442e", "undetermined": "#e0a000", "error": "#e0442e", "busy": EARLIER}
+VERDICTS = {
+    "accurate": "#00a37a",
+    "inaccurate": "#e0442e",
+    "undetermined": "#e0a000",
+    "error": "#e0442e",
+    "busy": EARLIER,
+}
 
 
 def ink(dark: bool) -> str:

@@ -27,7 +27,9 @@ class Player:
     ) -> None:
         key = None if private or previous else classroom.run_key(problem, settings, over)
         own = read_settings(values_of(settings))
-        self.job = classroom.RUNS.hold(key, lambda: Job(problem, own, over, previous, classroom.TRAINING_SEATS, most_seconds))
+        self.job = classroom.RUNS.hold(
+            key, lambda: Job(problem, own, over, previous, classroom.TRAINING_SEATS, most_seconds)
+        )
         self.snapshot: Snapshot | None = self.job.latest if over else None
         self.replaying = bool(self.job.frames) and not over
         self.playing = self.slow = False
@@ -58,6 +60,9 @@ class Player:
         self.playing, self.slow, self._ticked = True, slow, time.monotonic()
         self._aim((self.snapshot.step if self.snapshot else 0) if slow else math.inf)
 
+    def hold_at_start(self) -> None:
+        self._aim(0)
+
     def pause(self) -> None:
         self.playing = False
         self._aim(self.snapshot.step if self.snapshot else 0)
@@ -77,7 +82,9 @@ class Player:
         if not ahead or (shown is not None and shown.step >= self._goal):
             return
         if self._goal < math.inf or shown is None:
-            self.snapshot = next((frame for frame in ahead if frame.step >= self._goal), ahead[-1]) if shown else ahead[0]
+            self.snapshot = (
+                next((frame for frame in ahead if frame.step >= self._goal), ahead[-1]) if shown else ahead[0]
+            )
         elif self.replaying:
             self._clock = max(self._clock, shown.seconds) + elapsed
             self.snapshot = next((frame for frame in ahead[::-1] if frame.seconds <= self._clock), ahead[0])

@@ -32,7 +32,10 @@ _LEFT = """
 :host { flex: 1 1 340px !important; min-width: 0; }
 @media (min-width: 900px) { :host { flex: 0 0 352px !important; max-height: var(--room, 680px); overflow: hidden auto; } }
 """
-_TAB_STYLE = {"minHeight": 36, "& .MuiTab-root": {"textTransform": "none", "minHeight": 36, "minWidth": 60, "fontSize": 15, "py": 0}}
+_TAB_STYLE = {
+    "minHeight": 36,
+    "& .MuiTab-root": {"textTransform": "none", "minHeight": 36, "minWidth": 60, "fontSize": 15, "py": 0},
+}
 
 
 class Screen:
@@ -45,18 +48,36 @@ class Screen:
         self._shape: object = None
         self._drawn: tuple[object, float] = (None, 0.0)
         self._parts: dict[str, Part] = {}
-        self._viewpoint, always = Viewpoint(session, self.act), [PresetMenu(session, self.act), Transport(session, self.act)]
+        self._viewpoint, always = (
+            Viewpoint(session, self.act),
+            [PresetMenu(session, self.act), Transport(session, self.act)],
+        )
         self._always = [*always, self._viewpoint]
-        self._equation = pn.pane.LaTeX(renderer="mathjax", sizing_mode="stretch_width", margin=(2, 8), styles={"font-size": "14px", "overflow-x": "auto", "overflow-y": "hidden"})
+        self._equation = pn.pane.LaTeX(
+            renderer="mathjax",
+            sizing_mode="stretch_width",
+            margin=(2, 8),
+            styles={"font-size": "14px", "overflow-x": "auto", "overflow-y": "hidden"},
+        )
         self._side, self._main = self._tabs(["Explore", "Edit"]), self._tabs(NAMES)
         self._side_body, self._main_body = column(), column()
         left = column(always[0].layout, self._equation, self._side, self._side_body, stylesheets=[_LEFT])
-        right = column(always[1].layout, self._viewpoint.layout, self._main, self._main_body, styles={"flex": "1 1 520px", "min-width": "0"})
-        self.layout = pn.FlexBox(left, right, sizing_mode="stretch_width", margin=0, gap="8px", align_items="flex-start")
+        right = column(
+            always[1].layout,
+            self._viewpoint.layout,
+            self._main,
+            self._main_body,
+            styles={"flex": "1 1 520px", "min-width": "0"},
+        )
+        self.layout = pn.FlexBox(
+            left, right, sizing_mode="stretch_width", margin=0, gap="8px", align_items="flex-start"
+        )
         self.frame()
 
     def _tabs(self, names: list[str]) -> mui.TabMenu:
-        tabs = mui.TabMenu(items=names, active=0, variant="scrollable", sizing_mode="stretch_width", margin=(0, 4), sx=_TAB_STYLE)
+        tabs = mui.TabMenu(
+            items=names, active=0, variant="scrollable", sizing_mode="stretch_width", margin=(0, 4), sx=_TAB_STYLE
+        )
         tabs.param.watch(self.redraw, "active")
         return tabs
 
@@ -139,7 +160,9 @@ class Screen:
 
     def _scene(self) -> Scene | None:
         solution = self.session.solution or self.session.earlier
-        return solution and Scene(self.session, solution, solution is self.session.solution, self._viewpoint.fraction, self._viewpoint.pair)
+        return solution and Scene(
+            self.session, solution, solution is self.session.solution, self._viewpoint.fraction, self._viewpoint.pair
+        )
 
     def _key(self, scene: Scene | None) -> object:
         return self._views.get(self._showing()), self.dark, scene and scene.key()

@@ -1,5 +1,6 @@
 """Serving the dashboard."""
 
+import gc
 import os
 import secrets
 import signal
@@ -10,9 +11,12 @@ from collections.abc import Sequence
 import panel as pn
 import torch
 
+from fpexplorer import limits
 from fpexplorer.errors import ProblemError
 from fpexplorer.problem import Problem, entries
+from fpexplorer.settings import Settings
 from fpexplorer.ui import dashboard, gallery
+from fpexplorer.ui.player import Player
 
 LOCAL = ("127.0.0.1", "localhost")
 FORGET_MILLISECONDS = 15_000  # how long a closed tab's session lives on; a slow page must connect within this time
@@ -59,5 +63,8 @@ def serve(
         unused_session_lifetime_milliseconds=FORGET_MILLISECONDS,
         **login,
     )
+    # After any fork: run the first problem's pilot ahead of the first visit, and keep that run for all who follow.
+    Player(problem, Settings(), limits.SERVER_SECONDS)
+    gc.freeze()  # the collector need never look at the libraries again
     server.start()
     server.io_loop.start()

@@ -124,7 +124,9 @@ class Session:
             with suppress(ProblemError):
                 names += read_over(self.problem, [name])
         if not names:
-            raise ProblemError("sliders", "none of them can be learned", "Use a parameter in the drift, noise or start.")
+            raise ProblemError(
+                "sliders", "none of them can be learned", "Use a parameter in the drift, noise or start."
+            )
         self._set_problem(self.problem)
         self.settings = read_settings(values_of(self.settings) | {"method": "tuned"})
         self._begin(tuple(names[: limits.FAMILY_PARAMETERS]))
@@ -164,7 +166,9 @@ class Session:
             self.pin = None
             return
         losses = self.player.snapshot.losses if self.player and self.player.snapshot else np.zeros(0)
-        values = ", ".join(f"{name} = {self.problem.values[name]:.3g}" for name in list(model_of(self.problem).ranges)[:4])
+        values = ", ".join(
+            f"{name} = {self.problem.values[name]:.3g}" for name in list(model_of(self.problem).ranges)[:4]
+        )
         label = f"{self.settings.method}, {trained_of(self.solution).steps} steps" + f", {values}" * bool(values)
         self.pin = Pin(self.solution, label, losses, dict(self.distances))
 
@@ -191,7 +195,9 @@ class Session:
             return None
         for work in (self.reference, self._checking):
             if work and work.state == "failed":
-                error = work.error if isinstance(work.error, ProblemError) else ProblemError("", work.message.rstrip("."))
+                error = (
+                    work.error if isinstance(work.error, ProblemError) else ProblemError("", work.message.rstrip("."))
+                )
                 return no_reference(error)
         return known_check(self.solution)
 
@@ -231,8 +237,10 @@ class Session:
                 player.close()
                 self.player, self.family_losses = None, snapshot.losses
         elif self.reference and self.reference.views:
-            missing = [frame for frame in player.job.frames if frame.step < snapshot.step and frame.step not in self.distances]
-            for frame in [snapshot, *missing[: 1 if player.playing else 8]]:
+            missing = [
+                frame for frame in player.job.frames if frame.step < snapshot.step and frame.step not in self.distances
+            ]
+            for frame in [snapshot, *missing[: 0 if player.playing else 4]]:
                 self.distances[frame.step] = self.reference.distance(frame.solution)
         if self._comparing and snapshot.final and self.check:
             self.toggle_pin()

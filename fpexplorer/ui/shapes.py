@@ -56,7 +56,9 @@ def level_lines(image: np.ndarray, across: Limits, up: Limits, levels: np.ndarra
     """Contours as one line with NaN in the gaps."""
     tracer = contourpy.contour_generator(middles(across, image.shape[1]), middles(up, len(image)), image)
     gap = np.full((1, 2), np.nan)
-    line = np.concatenate([gap, *(part for level in levels for piece in tracer.lines(level) for part in (np.asarray(piece), gap))])
+    line = np.concatenate(
+        [gap, *(part for level in levels for piece in tracer.lines(level) for part in (np.asarray(piece), gap))]
+    )
     return line[:, 0], line[:, 1]
 
 

@@ -46,21 +46,36 @@ class Share(Part):
         self._link = mui.TextInput(label="Link", max_length=2 * limits.LINK_LENGTH, **FIELD)
         self._downloads = {
             "problem": self._download("Problem (TOML)", "problem.toml", lambda: session.problem.to_toml().encode()),
-            "script": self._download("Python script", "run.py", lambda: exports.script(session.problem, session.settings).encode()),
-            "csv": self._download("Samples (CSV)", "samples.csv", lambda: exports.samples_csv(self._samples(), equation_of(session.problem).variables)),
+            "script": self._download(
+                "Python script", "run.py", lambda: exports.script(session.problem, session.settings).encode()
+            ),
+            "csv": self._download(
+                "Samples (CSV)",
+                "samples.csv",
+                lambda: exports.samples_csv(self._samples(), equation_of(session.problem).variables),
+            ),
             "npy": self._download("Samples (NPY)", "samples.npy", lambda: exports.samples_npy(self._samples())),
             "solution": self._download("Solution", "solution.fpx", self._solution),
         }
         self._upload = mui.FileInput(
-            label="Upload a file", accept=".toml,.txt,.fpx,.csv,.tsv,.npy", max_file_size=limits.UPLOAD_BYTES, margin=(3, 6), size="small"
+            label="Upload a file",
+            accept=".toml,.txt,.fpx,.csv,.tsv,.npy",
+            max_file_size=limits.UPLOAD_BYTES,
+            margin=(3, 6),
+            size="small",
         )
         self.bind(self._upload, self._open)
         self.layout = column(
             paragraph("<b>Link.</b> It restores the problem, the settings and the seed.", margin=(14, 6, 4, 6)),
             self._link,
-            paragraph(f"<b>Download.</b> The samples are {SAMPLES:,} fresh draws at the time shown (fewer above 100 dimensions)."),
+            paragraph(
+                f"<b>Download.</b> The samples are {SAMPLES:,} fresh draws at the time shown (fewer above 100 dimensions)."
+            ),
             row(*self._downloads.values()),
-            paragraph("<b>Upload</b> a problem (TOML), a solution (FPX), or initial samples (CSV or NPY), of up to 7 MB.", margin=(14, 6, 4, 6)),
+            paragraph(
+                "<b>Upload</b> a problem (TOML), a solution (FPX), or initial samples (CSV or NPY), of up to 7 MB.",
+                margin=(14, 6, 4, 6),
+            ),
             self._upload,
         )
 
@@ -69,7 +84,15 @@ class Share(Part):
             with self.session.lock:
                 return io.BytesIO(content())
 
-        return mui.FileDownload(label=label, filename=filename, callback=read, variant="outlined", size="small", margin=(3, 6), sx={"textTransform": "none"})
+        return mui.FileDownload(
+            label=label,
+            filename=filename,
+            callback=read,
+            variant="outlined",
+            size="small",
+            margin=(3, 6),
+            sx={"textTransform": "none"},
+        )
 
     def _samples(self) -> np.ndarray:
         equation, solution = equation_of(self.session.problem), self.session.solution
@@ -90,7 +113,9 @@ class Share(Part):
         session = self.session
         typed = not any(map(callable, fields_of(session.problem).values()))
         for name, button in self._downloads.items():
-            button.disabled = (not typed and name not in ("csv", "npy")) or (not session.solution and name not in ("problem", "script"))
+            button.disabled = (not typed and name not in ("csv", "npy")) or (
+                not session.solution and name not in ("problem", "script")
+            )
         if self._shown != (session.problem, session.settings):
             self._shown = session.problem, session.settings  # type: ignore[assignment]
             served = pn.state.curdoc and pn.state.curdoc.session_context and pn.state.location

@@ -33,7 +33,10 @@ class Status(JSComponent):
         f"""
         .progress {{ display: flex; gap: 12px; align-items: center; font-size: 14px; min-height: 22px; }}
         .progress span {{ flex: 0 1 440px; }}
-        progress {{ flex: 1 1 60px; min-width: 40px; accent-color: {palette.LEARNED}; }}
+        progress {{ flex: 1 1 60px; min-width: 40px; height: 6px; appearance: none; border: 0; background: #8884; }}
+        progress::-webkit-progress-bar {{ background: none; }}
+        progress::-webkit-progress-value {{ background: {palette.LEARNED}; }}
+        progress::-moz-progress-bar {{ background: {palette.LEARNED}; }}
         .verdict {{ border-left: 6px solid; border-radius: 4px; padding: 2px 10px; font-size: 15px; line-height: 19px;
           min-height: 38px; display: flex; align-items: center; overflow-wrap: anywhere; }}
         """
@@ -41,4 +44,10 @@ class Status(JSComponent):
 
     def show(self, session: Session) -> None:
         (done, progress), (kind, verdict) = wording.progress(session), wording.verdict(session)
-        self.facts = {"done": done, "progress": progress, "kind": kind, "verdict": verdict, "colour": palette.VERDICTS[kind]}
+        self.facts = {
+            "done": done,
+            "progress": progress,
+            "kind": kind,
+            "verdict": verdict,
+            "colour": palette.VERDICTS[kind],
+        }

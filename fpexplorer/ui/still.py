@@ -25,9 +25,13 @@ DOTS = 2048
 class Still:
     """A solution's samples in one or two variables, and the reference's curve or contours where it has one."""
 
-    def __init__(self, solution: Solution, t: float | None, variables: Sequence[str] | str | None, reference: bool) -> None:
+    def __init__(
+        self, solution: Solution, t: float | None, variables: Sequence[str] | str | None, reference: bool
+    ) -> None:
         equation = equation_of(trained_of(solution).problem)
-        chosen = equation.variables[:2] if variables is None else [variables] if isinstance(variables, str) else variables
+        chosen = (
+            equation.variables[:2] if variables is None else [variables] if isinstance(variables, str) else variables
+        )
         self.names = [formula.canonical(str(name)) for name in chosen]
         if not 0 < len(set(self.names)) == len(self.names) <= 2 or not set(self.names) <= set(equation.variables):
             hint = suggestion("", equation.variables)
@@ -39,7 +43,9 @@ class Still:
         if reference and abs(nearest - fraction) < 1e-9:
             with suppress(ProblemError):  # `check` explains why there is none
                 clouds.append(reference_of(solution).cloud(nearest)[:, pair])
-        self.limits = [shapes.extent(np.concatenate([c[:2048, k] for c in clouds]), *walls[k]) for k in range(len(pair))]
+        self.limits = [
+            shapes.extent(np.concatenate([c[:2048, k] for c in clouds]), *walls[k]) for k in range(len(pair))
+        ]
         self.heights = shapes.histogram(self.samples[:, 0], self.limits[0], BINS)
         self.line: tuple[np.ndarray, np.ndarray] | None = None
         if len(clouds) == 2 and len(pair) == 2:
@@ -48,7 +54,9 @@ class Still:
             self.line = shapes.middles(self.limits[0], BINS), shapes.histogram(clouds[1][:, 0], self.limits[0], BINS)
 
 
-def plot_solution(solution: Solution, t: float | None, variables: Sequence[str] | None, reference: bool) -> "hv.Overlay":
+def plot_solution(
+    solution: Solution, t: float | None, variables: Sequence[str] | None, reference: bool
+) -> "hv.Overlay":
     import holoviews as hv
 
     if "bokeh" not in hv.Store.renderers or ("ipykernel" in sys.modules and not hv.extension._loaded):
@@ -56,7 +64,9 @@ def plot_solution(solution: Solution, t: float | None, variables: Sequence[str] 
     still = Still(solution, t, variables, reference)
     axes = [*still.names, "probability density"][:2]
     if len(still.names) == 2:
-        learned = hv.Scatter(still.samples[:DOTS], *axes, label="learned").opts(color=palette.LEARNED, size=2.5, alpha=0.6)
+        learned = hv.Scatter(still.samples[:DOTS], *axes, label="learned").opts(
+            color=palette.LEARNED, size=2.5, alpha=0.6
+        )
     else:
         bars = (np.linspace(*still.limits[0], BINS + 1), still.heights)
         learned = hv.Histogram(bars, *axes, label="learned").opts(color=palette.LEARNED, alpha=0.6, line_alpha=0)
@@ -68,7 +78,11 @@ def picture(solution: Solution) -> str:
     """Plain SVG, which needs no script and so survives in a saved notebook."""
     still, width, height = Still(solution, None, None, True), 340, 240
     across, planar = still.limits[0], len(still.names) == 2
-    up = still.limits[1] if planar else (0, 1.15 * max(still.heights.max(), 0 if still.line is None else still.line[1].max()))
+    up = (
+        still.limits[1]
+        if planar
+        else (0, 1.15 * max(still.heights.max(), 0 if still.line is None else still.line[1].max()))
+    )
 
     def path(x: np.ndarray, y: np.ndarray, style: str, dots: bool = False) -> str:
         points = zip(np.interp(x, across, (0, width)), np.interp(y, up, (height, 0)), strict=True)
@@ -85,7 +99,10 @@ def picture(solution: Solution) -> str:
         marks = path(*shapes.outline(across, still.heights), f"fill='{palette.LEARNED}' opacity='.6'")
     if still.line is not None:
         marks += path(*still.line, f"fill='none' stroke='{palette.REFERENCE}' stroke-width='2'")
-    spans = [f"{html.escape(name)} from {low:.3g} to {high:.3g}" for name, (low, high) in zip(still.names, still.limits, strict=True)]
+    spans = [
+        f"{html.escape(name)} from {low:.3g} to {high:.3g}"
+        for name, (low, high) in zip(still.names, still.limits, strict=True)
+    ]
     frame = f"<rect width='{width}' height='{height}' fill='none' stroke='{palette.EARLIER}'/>"
     caption = f"Learned in blue, reference in orange. Across: {spans[0]}. Up: {spans[1] if planar else 'density'}."
     return f"<svg width='{width}' height='{height}' role='img'>{frame}{marks}</svg><div>{caption}</div>"

@@ -18,4 +18,6 @@ def key(pinned: str | None) -> str:
     """The legend that all plots share."""
     entries = [(palette.LEARNED, "learned"), (palette.REFERENCE, "reference")]
     entries += [(palette.PINNED, f"pinned: {pinned}")] if pinned else []
-    return " &nbsp; ".join(f"<span style='color:{colour}'>■</span>&nbsp;{html.escape(word)}" for colour, word in entries)
+    return " &nbsp; ".join(
+        f"<span style='color:{colour}'>■</span>&nbsp;{html.escape(word)}" for colour, word in entries
+    )

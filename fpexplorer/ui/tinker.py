@@ -43,13 +43,21 @@ class TrainingSettings(Part):
         super().__init__(session, act)
         self._widgets: dict[str, Any] = {}
         self._body, self._shown = column(), None
-        self.layout = mui.Accordion(("Training settings", self._body), title_variant="body1", disable_gutters=True, variant="outlined", sizing_mode="stretch_width", margin=6)
+        self.layout = mui.Accordion(
+            ("Training settings", self._body),
+            title_variant="body1",
+            disable_gutters=True,
+            variant="outlined",
+            sizing_mode="stretch_width",
+            margin=6,
+        )
         self.layout.param.watch(act(lambda _: self._build()), "active")
 
     def _build(self) -> None:
         for name in [] if self._widgets else [name for name in NAMES if name not in ("device", "method")]:
             self._widgets[name] = self.bind(
-                _widget(Settings.param[name]), lambda value, name=name: self.session.configure(**{name: _setting(name, value)})
+                _widget(Settings.param[name]),
+                lambda value, name=name: self.session.configure(**{name: _setting(name, value)}),
             )
         self._body.objects, self._shown = list(self._widgets.values()), None
 
@@ -67,7 +75,9 @@ class Tinker(Part):
         self._description, self._column = paragraph(), column()
         self._sliders: dict[str, mui.FloatSlider] = {}
         self._ranges: object = None
-        self._learn = self.button("Learn all slider positions", session.learn_family, icon="tune", sizing_mode="stretch_width")
+        self._learn = self.button(
+            "Learn all slider positions", session.learn_family, icon="tune", sizing_mode="stretch_width"
+        )
         self._method = mui.RadioButtonGroup(
             options={"Tuned method": "tuned", "Paper's method": "paper"}, value=session.settings.method, size="small",
             sizing_mode="stretch_width", margin=(3, 4), sx={"& button": {"textTransform": "none", "fontSize": 14}},
@@ -79,7 +89,9 @@ class Tinker(Part):
         }
         buttons = [self.button(label, action, variant="text", margin=(0, 2)) for label, action in lessons.items()]
         self._settings = TrainingSettings(session, act)
-        self.layout = column(self._description, self._column, self._learn, self._method, row(*buttons), self._settings.layout)
+        self.layout = column(
+            self._description, self._column, self._learn, self._method, row(*buttons), self._settings.layout
+        )
 
     def _slider(self, name: str, low: float, high: float) -> mui.FloatSlider:
         slider = mui.FloatSlider(
@@ -99,6 +111,8 @@ class Tinker(Part):
                 slider.value = problem.values[name]
             slider.value_label = f"{problem.values[name]:.4g}"
         self._description.object = html.escape(problem.description)
-        self._learn.param.update(visible=bool(ranges), disabled=self.session.learning or self.session.family is not None)
+        self._learn.param.update(
+            visible=bool(ranges), disabled=self.session.learning or self.session.family is not None
+        )
         self._method.value = self.session.settings.method
         self._settings.follow()

@@ -22,7 +22,9 @@ class Transport(Part):
         self._pin = self.button("Pin", session.toggle_pin, icon="push_pin", width=92)
         self._slow = self.button("Slow motion", lambda: session.slow_down(not session.slow), icon="slow_motion_video")
         reset = self.button("Reset", session.reset, icon="replay")
-        noise = self.button("From noise", lambda: session.configure(warm_start=not session.settings.warm_start), icon="grain")
+        noise = self.button(
+            "From noise", lambda: session.configure(warm_start=not session.settings.warm_start), icon="grain"
+        )
         self._noise, self._key = noise, text.paragraph(styles={"flex": "1 1 170px", "text-align": "right"})
         self._status = Status(sizing_mode="stretch_width", margin=(0, 6, 0, 4))
         self.layout = column(row(self._play, self._step, reset, self._slow, noise, self._pin, self._key), self._status)
@@ -34,7 +36,11 @@ class Transport(Part):
         self._play.param.update(label="Pause" if playing else "Play", icon="pause" if playing else "play_arrow")
         self._step.disabled = not live
         self._pin.param.update(label="Unpin" if session.pin else "Pin")
-        for button, on in ((self._slow, session.slow), (self._noise, not session.settings.warm_start), (self._pin, session.pin)):
+        for button, on in (
+            (self._slow, session.slow),
+            (self._noise, not session.settings.warm_start),
+            (self._pin, session.pin),
+        ):
             button.variant = "contained" if on else "outlined"
         self._key.object = text.key(session.pin and session.pin.label)
         self._status.show(session)
@@ -61,8 +67,17 @@ class Viewpoint(Part):
             )  # fmt: skip
             widgets += [self._play, self.bind(self._time, self._set_time)]
         for slot, label in enumerate(("Across", "Up") if equation.dimension > 1 + (equation.t_end is None) else ()):
-            select = mui.Select(label=label, options=equation.variables, value=equation.variables[slot], size="small", width=96, margin=(8, 4, 0, 4))
-            widgets.append(self.bind(select, lambda name, slot=slot: self._choose(slot, equation.variables.index(name))))
+            select = mui.Select(
+                label=label,
+                options=equation.variables,
+                value=equation.variables[slot],
+                size="small",
+                width=96,
+                margin=(8, 4, 0, 4),
+            )
+            widgets.append(
+                self.bind(select, lambda name, slot=slot: self._choose(slot, equation.variables.index(name)))
+            )
         self._selects = widgets[-2:] if widgets and isinstance(widgets[-1], mui.Select) else []
         self._row.objects = widgets
 
@@ -87,6 +102,13 @@ class Viewpoint(Part):
         if equation.t_end is None:
             return
         if self.playing and time.monotonic() > self._moved + TIME_STEP_SECONDS:
-            self.fraction, self._moved = FRACTIONS[(FRACTIONS.index(self.fraction) + 1) % len(FRACTIONS)], time.monotonic()
-        self._time.param.update(value=FRACTIONS.index(self.fraction), value_label=f"t = {self.fraction * equation.t_end:.3g}")
-        self._play.param.update(label="Pause time" if self.playing else "Play time", icon="pause" if self.playing else "play_arrow")
+            self.fraction, self._moved = (
+                FRACTIONS[(FRACTIONS.index(self.fraction) + 1) % len(FRACTIONS)],
+                time.monotonic(),
+            )
+        self._time.param.update(
+            value=FRACTIONS.index(self.fraction), value_label=f"t = {self.fraction * equation.t_end:.3g}"
+        )
+        self._play.param.update(
+            label="Pause time" if self.playing else "Play time", icon="pause" if self.playing else "play_arrow"
+        )

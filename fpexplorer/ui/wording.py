@@ -42,7 +42,13 @@ def progress(session: Session) -> tuple[float, str]:
     steps = f"step {snapshot.step:,} of {snapshot.planned:,}"
     if not player.playing:
         return done, f"Paused at {steps}."
-    doing = "Learning all slider positions" if session.learning else "Replaying the same run" if player.replaying else "Training"
+    doing = (
+        "Learning all slider positions"
+        if session.learning
+        else "Replaying the same run"
+        if player.replaying
+        else "Training"
+    )
     return done, f"{doing}: {steps}{_time_left(None if player.slow else snapshot.seconds_left)}."
 
 

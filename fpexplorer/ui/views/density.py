@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from bokeh import models
 
 from fpexplorer.problem import Equation
 from fpexplorer.reference import FRACTIONS
@@ -23,13 +24,17 @@ class DensityView(View):
         mapped, planar = equation.dimension > 1 or equation.t_end is not None, equation.dimension > 1
         titles = ("Learned density", "Reference density", "Learned minus reference") if mapped else ()
         self._maps = [self.keep(Heat(title, "", "", signed="minus" in title)) for title in titles]
-        self._marginals = [self.keep(Histogram("Marginal density" if planar else "Density", "")) for _ in range(1 + planar)]
+        self._marginals = [
+            self.keep(Histogram("Marginal density" if planar else "Density", "")) for _ in range(1 + planar)
+        ]
         self._gap = None if planar else self.keep(Chart("Learned minus reference", "", "density"))
         lower = [*self._marginals, *([self._gap] if self._gap else [])]
         if self._gap:
-            self._gap.add("gap", "patch", fill_color=palette.LEARNED, line_color=None, fill_alpha=0.65)
+            self._gap.add("gap", models.Patch, fill_color=palette.LEARNED, line_color=None, fill_alpha=0.65)
         rows = 0.82 if mapped else 2
-        self.layout = flow(*(cell(chart, 290, 1.18) for chart in self._maps), *(cell(chart, 420, rows) for chart in lower))
+        self.layout = flow(
+            *(cell(chart, 290, 1.18) for chart in self._maps), *(cell(chart, 420, rows) for chart in lower)
+        )
 
     def draw(self, scene: Scene) -> None:
         limits = self.limits(scene)
@@ -41,10 +46,18 @@ class DensityView(View):
             return
         if len(limits) == 2:
             names, blur = scene.names, 1.2 if len(scene.learned()) > 5000 else 3
-            images = [None if c is None else shapes.heat(c[:, scene.pair], *limits, blur=blur) for c in (scene.learned(), scene.reference())]
+            images = [
+                None if c is None else shapes.heat(c[:, scene.pair], *limits, blur=blur)
+                for c in (scene.learned(), scene.reference())
+            ]
         else:
-            names, limits = ["t", *scene.names], [(0.025 * (scene.equation.t_end or 0), 1.025 * (scene.equation.t_end or 0)), limits[0]]
-            images = [self._history([draw(f) for f in FRACTIONS[2:]], limits[1]) for draw in (scene.learned, scene.reference)]
+            names, limits = (
+                ["t", *scene.names],
+                [(0.025 * (scene.equation.t_end or 0), 1.025 * (scene.equation.t_end or 0)), limits[0]],
+            )
+            images = [
+                self._history([draw(f) for f in FRACTIONS[2:]], limits[1]) for draw in (scene.learned, scene.reference)
+            ]
         learned, reference = images
         top = max(image.max() for image in images if image is not None)
         gap = None if learned is None or reference is None else learned - reference

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import panel as pn
 import panel_material_ui as mui
+from bokeh import models
 
 from fpexplorer import formula
 from fpexplorer.errors import ProblemError
@@ -34,15 +35,18 @@ class IntegralsView(View):
         self._typed.param.watch(redraw, "value")
         for _ in range(MOST):
             chart = self.keep(Chart("", "samples", "mean ± 2σ", x_axis_type="log"))
-            chart.add("band", "varea", ("x", "y1", "y2"), color=palette.LEARNED, alpha=0.25)
-            chart.add("learned", "line", color=palette.LEARNED, line_width=2)
-            chart.add("reference", "line", color=palette.REFERENCE, line_width=2, line_dash="dashed")
+            chart.add("band", models.VArea, ("x", "y1", "y2"), fill_color=palette.LEARNED, fill_alpha=0.25)
+            chart.add("learned", models.Line, line_color=palette.LEARNED, line_width=2)
+            chart.add("reference", models.Line, line_color=palette.REFERENCE, line_width=2, line_dash="dashed")
         self._cells = [cell(chart, 290, 0.88) for chart in self.charts]
         self.layout = pn.Column(self._typed, flow(*self._cells), sizing_mode="stretch_width", margin=0)
 
     def draw(self, scene: Scene) -> None:
         t_end, reference = scene.equation.t_end, scene.reference()
-        t, texts = scene.fraction * (t_end or 0), [text.strip() for text in self._typed.value.split(";") if text.strip()]
+        t, texts = (
+            scene.fraction * (t_end or 0),
+            [text.strip() for text in self._typed.value.split(";") if text.strip()],
+        )
         samples = scene.solution.sample(min(SAMPLES, 400_000 // scene.equation.dimension), t if t_end else None, seed=5)
         try:
             if not 0 < len(texts) <= MOST:

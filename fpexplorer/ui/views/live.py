@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from bokeh import models
 
 from fpexplorer.problem import Equation
 from fpexplorer.reference import ACCURATE
@@ -11,7 +12,7 @@ from fpexplorer.ui.charts import Chart, Histogram
 from fpexplorer.ui.scene import Scene
 from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
 
-CURVE_POINTS = 80
+CURVE_POINTS = 30
 
 
 def _radius(points: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def _smoothed(losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means over blocks of steps. The tuned loss is an unbiased estimate, which can dip below zero."""
     size = max(1, len(losses) // CURVE_POINTS)
     blocks = losses[: len(losses) // size * size].reshape(-1, size)
-    return (np.arange(len(blocks)) + 1) * size, np.abs(blocks).mean(1).clip(1e-12, 1e12)
+    return (np.arange(len(blocks)) + 1) * size, np.abs(blocks.mean(1)).clip(1e-12, 1e12)
 
 
 class Curve(Chart):
@@ -34,12 +35,14 @@ class Curve(Chart):
 
     def __init__(self, title: str, up: str) -> None:
         super().__init__(title, "training step", up, y_axis_type="log")
-        self.add("bar", "line", color=palette.REFERENCE, line_dash="dotted", line_width=2)
-        self.add("pinned", "line", color=palette.PINNED, line_dash="dashed", line_width=2)
-        self.add("learned", "line", color=palette.LEARNED, line_width=2)
-        self.add("latest", "scatter", color=palette.LEARNED, size=6)
+        self.add("bar", models.Line, line_color=palette.REFERENCE, line_dash="dotted", line_width=2)
+        self.add("pinned", models.Line, line_color=palette.PINNED, line_dash="dashed", line_width=2)
+        self.add("learned", models.Line, line_color=palette.LEARNED, line_width=2)
+        self.add("latest", models.Scatter, line_color=None, fill_color=palette.LEARNED, size=6)
 
-    def show(self, planned: int, own: tuple[np.ndarray, np.ndarray], pinned: tuple[np.ndarray, np.ndarray], bar: float = 0) -> None:
+    def show(
+        self, planned: int, own: tuple[np.ndarray, np.ndarray], pinned: tuple[np.ndarray, np.ndarray], bar: float = 0
+    ) -> None:
         values = np.r_[own[1], pinned[1], [bar] * bool(bar)]
         values = values[values > 0] if (values > 0).any() else np.array([1e-3, 1.0])
         across = (0, max(planned, *pinned[0][-1:], 1) * 1.02)
@@ -67,7 +70,9 @@ class LiveView(View):
             self.layout = flow(main, flow(*(cell(chart, 240) for chart in small), basis=540))
         else:
             self._map = self.keep(NoiseMap())
-            self.layout = flow(cell(self._density, 560, grow=2), cell(self._map), cell(self._loss, 400), cell(self._distance, 400))
+            self.layout = flow(
+                cell(self._density, 560, grow=2), cell(self._map), cell(self._loss, 400), cell(self._distance, 400)
+            )
 
     def draw(self, scene: Scene) -> None:
         limits = self.limits(scene)

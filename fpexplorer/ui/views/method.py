@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import panel as pn
 import torch
+from bokeh import models
 
 from fpexplorer.problem import Equation
 from fpexplorer.reference.table import mesh
@@ -43,18 +44,22 @@ class MethodView(View):
         self._drift: Chart = self.keep(Cloud("Drift arrows") if planar else Chart("Drift", "", "drift"))
         self._map = self.keep(NoiseMap())
         for rank, style in enumerate(STYLES):
-            self._waves.add(f"wave {rank}", "line", color=palette.WAVES, **style)
-        self._drift.add("drift", "line", color="#808890", line_width=1.4 if planar else 2.5)
+            self._waves.add(f"wave {rank}", models.Line, line_color=palette.WAVES, **style)
+        self._drift.add("drift", models.Line, line_color="#808890", line_width=1.4 if planar else 2.5)
         cells = (cell(self._waves, 340, 1.5), cell(self._drift, 320, 1.5), cell(self._map, 240, 1.5))
         self.layout = pn.Column(flow(*cells), paragraph(CAPTION), sizing_mode="stretch_width", margin=0)
 
     def draw(self, scene: Scene) -> None:
         limits, equation = self.limits(scene), scene.equation
-        found = objections(equation, lambda fraction: scene.learned(fraction)[:4096], scene.fraction, scene.pair, len(STYLES))
+        found = objections(
+            equation, lambda fraction: scene.learned(fraction)[:4096], scene.fraction, scene.pair, len(STYLES)
+        )
         self._waves.label(f"The waves that object most: residual {found[0].strength:.1%}")
         self._map.show(scene, limits[0])
         coarse = _lattice(scene, limits, 13 if len(limits) == 2 else 200)
-        drift = equation.drift(torch.from_numpy(coarse.T), scene.fraction * (equation.t_end or 0)).numpy().T[:, scene.pair]
+        drift = (
+            equation.drift(torch.from_numpy(coarse.T), scene.fraction * (equation.t_end or 0)).numpy().T[:, scene.pair]
+        )
         if isinstance(self._waves, Cloud) and isinstance(self._drift, Cloud):
             self._waves.show(scene, *limits)
             self._drift.show(scene, *limits)

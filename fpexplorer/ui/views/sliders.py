@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import panel as pn
 import panel_material_ui as mui
+from bokeh import models
 
 from fpexplorer import formula
 from fpexplorer.errors import ProblemError
@@ -34,10 +35,13 @@ class SlidersView(View):
         self._typed = mui.TextInput(label="Mean of the formula", value=f"{equation.variables[0]}^2", **options)
         for widget in (self._parameter, self._typed):
             widget.param.watch(redraw, "value")
-        self._density, self._mean = self.keep(Heat("Density, relative to its peak at each value", "", "")), self.keep(Chart("", "", "mean"))
-        self._mean.add("learned", "line", color=palette.LEARNED, line_width=2.5)
+        self._density, self._mean = (
+            self.keep(Heat("Density, relative to its peak at each value", "", "")),
+            self.keep(Chart("", "", "mean")),
+        )
+        self._mean.add("learned", models.Line, line_color=palette.LEARNED, line_width=2.5)
         for chart in self.charts:
-            chart.add("now", "line", color=palette.WAVES, line_width=2, line_dash="dashed")
+            chart.add("now", models.Line, line_color=palette.WAVES, line_width=2, line_dash="dashed")
         plots = flow(cell(self._density, 500, 1.75), cell(self._mean, 340, 1.75))
         self._invitation = paragraph(INVITATION)
         self._content = pn.Column(flow(self._parameter, self._typed), plots, sizing_mode="stretch_width", margin=0)

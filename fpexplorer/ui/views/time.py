@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from bokeh import models
 
 from fpexplorer.problem import Equation
 from fpexplorer.reference import FRACTIONS
@@ -22,18 +23,22 @@ class TimeView(View):
         self._snapshots = [self.keep(Histogram("t", "", 48)) for _ in SNAPSHOTS]
         self._moments = [self.keep(Chart(word, "t", word)) for word in ("mean", "variance")]
         for chart in self._moments:
-            chart.add("reference", "line", color=palette.REFERENCE, line_width=2.5)
-            chart.add("learned", "scatter", color=palette.LEARNED, size=6)
+            chart.add("reference", models.Line, line_color=palette.REFERENCE, line_width=2.5)
+            chart.add("learned", models.Scatter, line_color=None, fill_color=palette.LEARNED, size=6)
         lower: list[Chart] = [*self._moments]
         self._many = equation.dimension > 1
         if self._many:
             self._errors = self.keep(Heat("Error of the mean", "t", "dimension"))
             self._by_dimension = self.keep(Chart("Error averaged over time", "dimension", "error of the mean"))
-            self._by_dimension.add("learned", "vbar", ("x", "top"), width=0.8, color=palette.LEARNED)
+            self._by_dimension.add(
+                "learned", models.VBar, ("x", "top"), width=0.8, line_color=None, fill_color=palette.LEARNED
+            )
             lower += [self._errors, self._by_dimension]
             for axis in (self._errors.figure.yaxis[0], self._by_dimension.figure.xaxis[0]):
                 axis.ticker.min_interval = 1
-        self.layout = flow(flow(*(cell(chart, 210) for chart in self._snapshots)), flow(*(cell(chart, 210) for chart in lower)))
+        self.layout = flow(
+            flow(*(cell(chart, 210) for chart in self._snapshots)), flow(*(cell(chart, 210) for chart in lower))
+        )
 
     @staticmethod
     def suits(equation: Equation) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import panel as pn
+from bokeh import models
 
 from fpexplorer.problem import Equation
 from fpexplorer.solution import noise_behind
@@ -61,7 +62,9 @@ class View:
         """The range of each chosen variable."""
         return [self.steady(i, scene.extent(i)) for i in scene.pair]
 
-    def marginal(self, chart: Histogram, scene: Scene, slot: int, limits: Limits, fraction: float | None = None) -> None:
+    def marginal(
+        self, chart: Histogram, scene: Scene, slot: int, limits: Limits, fraction: float | None = None
+    ) -> None:
         chart.label(across=scene.names[slot])
         chart.show(limits, scene.current, scene.clouds(fraction), scene.pair[slot])
 
@@ -71,13 +74,26 @@ class Cloud(Chart):
 
     def __init__(self, title: str) -> None:
         super().__init__(title, "", "")
-        self.add("pinned", "scatter", size=3, fill_color=palette.PINNED, line_color=None, fill_alpha=0.5, marker="square")
-        self._dots = self.add("learned", "scatter", size=3.5, line_color=None, fill_color=palette.LEARNED, fill_alpha=0.55)
-        self.add("reference", "line", color=palette.REFERENCE, line_width=2)
+        self.add(
+            "pinned",
+            models.Scatter,
+            size=3,
+            fill_color=palette.PINNED,
+            line_color=None,
+            fill_alpha=0.5,
+            marker="square",
+        )
+        self._dots = self.add(
+            "learned", models.Scatter, size=3.5, line_color=None, fill_color=palette.LEARNED, fill_alpha=0.55
+        )
+        self.add("reference", models.Line, line_color=palette.REFERENCE, line_width=2)
 
     def show(self, scene: Scene, across: Limits, up: Limits) -> None:
         self.label(None, *scene.names)
         self.frame(across, up)
+        self.figure.match_aspect = bool(
+            0.7 < (across[1] - across[0]) / (up[1] - up[0]) < 1.4
+        )  # a ring should look round
         self._dots.glyph.fill_color = palette.LEARNED if scene.current else palette.EARLIER
         for name, cloud in scene.clouds().items():
             if not self.stale(name, cloud, scene.pair, across, up):
@@ -95,7 +111,7 @@ class NoiseMap(Chart):
 
     def __init__(self) -> None:
         super().__init__("From noise to sample", "noise", "")
-        self.add("learned", "scatter", size=2.5, line_color=None, fill_color=palette.LEARNED, fill_alpha=0.6)
+        self.add("learned", models.Scatter, size=2.5, line_color=None, fill_color=palette.LEARNED, fill_alpha=0.6)
 
     def show(self, scene: Scene, limits: Limits) -> None:
         samples = scene.learned()[: DOTS // 2, scene.pair[0]]
