@@ -69,10 +69,10 @@ class Visitor:
         return self.page.evaluate(script, [title, layer, column])
 
     def wait_for_plot(self, title, layer="learned"):
-        """Until the layer has numbers and the browser has painted its figure."""
+        """Until the layer has numbers and the browser has painted its figure. Returns the page's age."""
         script = """([t, l]) => window.Bokeh?.documents?.length && window.layer(t, l)?.get_length() > 0
-            && Bokeh.index.find_one(window.figure(t))?.frame?.bbox.width > 0"""
-        self.page.wait_for_function(script, arg=[title, layer], polling=20)
+            && Bokeh.index.find_one(window.figure(t))?.frame?.bbox.width > 0 && performance.now()"""
+        return self.page.wait_for_function(script, arg=[title, layer], polling=20).json_value() / 1000
 
     def wait_for_verdict(self, kind="accurate"):
         self.page.locator(f".verdict[data-kind={kind}]").wait_for()
@@ -94,7 +94,7 @@ class Visitor:
 
     def choose(self, label, option):
         self.page.get_by_role("combobox", name=label).click()
-        self.page.get_by_role("option", name=option, exact=True).click()
+        self.page.get_by_role("listbox").get_by_text(option, exact=True).click()
 
     def type(self, label, text):
         field = self.page.get_by_role("textbox", name=label, exact=True)

@@ -20,12 +20,8 @@ class Fitting:
         n, nodes = self.network.dimension, (pilot.times, pilot.span.settings)
         fitted = slice(pilot.settings if len(pilot.times) > 1 else 0, None)  # time 0 is given
         self.tables, self.features = (weights[fitted].to(device) for weights in sampler.weights(*nodes))
-        # A sampler that was trained on other parameter values has other units than this pilot.
-        centre, unit = sampler.frame.at(*nodes)
-        self.scale = (unit / pilot.unit)[fitted].float().to(device)
-        self.shift = ((centre - pilot.centre) / pilot.unit)[fitted].float().to(device)
-        self.chart = pilot.chart[torch.arange(len(centre))[fitted]].to(device)
-        self.batch = min(len(self.scale), NODES_PER_STEP if n <= 32 else NODES_PER_STEP // 2)
+        self.chart = pilot.chart[torch.arange(len(pilot.centre))[fitted]].to(device)
+        self.batch = min(len(self.tables), NODES_PER_STEP if n <= 32 else NODES_PER_STEP // 2)
         self.points = lattice(n, HALF_BATCH // self.network.components // min(self.batch, 2)).to(device)
         self.optimiser = torch.optim.Adam(
             self.network.parameters(), betas=(0.9, 0.99), eps=1e-10, fused=device.type in ("cpu", "cuda") or None
@@ -33,7 +29,7 @@ class Fitting:
 
     def step(self, targets: Targets, rate: float) -> Tensor:
         """Returns the loss."""
-        total, groups = len(self.scale), self.network.components
+        total, groups = len(self.tables), self.network.components
         strata = torch.arange(self.batch, device=self.device) + torch.rand(
             self.batch, generator=self.random, device=self.device
         )
@@ -41,7 +37,7 @@ class Fitting:
         components, chart = self.network.at(self.tables[nodes], self.features[nodes]), self.chart[nodes]
         z = shifted_noise(self.points, self.batch * groups, self.random).unflatten(0, (self.batch, groups))
         y = components.push(z).unflatten(-1, (2, -1)).permute(0, 2, 3, 1, 4).flatten(2)  # (nodes, dimension, samples)
-        y = chart.fold(torch.addcmul(self.shift[nodes], self.scale[nodes], y))
+        y = chart.fold(y)
         count = self.points.shape[1]
         weights = (components.shares / count)[..., None].expand(-1, -1, count).flatten(1)
         targets = targets[nodes]

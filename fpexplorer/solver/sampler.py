@@ -52,6 +52,14 @@ class Frame:
         centre, unit = ((through @ part.flatten(1)).reshape(-1, part.shape[-1], 1) for part in (centre, log_unit.exp()))
         return centre, unit.abs()
 
+    def on(self, basis: Basis) -> "Frame":
+        """The frame of a single setting, at other time nodes."""
+        centre, unit = self.at(basis.times, np.zeros((1, 0)))
+        return Frame(basis, centre[..., 0], unit[..., 0].clamp(min=1e-100).log())
+
+    def towards(self, other: "Frame", share: float) -> "Frame":
+        return Frame(self.basis, self.centre.lerp(other.centre, share), self.log_unit.lerp(other.log_unit, share))
+
 
 @dataclass(frozen=True, eq=False)
 class TunedSampler:

@@ -25,6 +25,7 @@ from fpexplorer.work import checkpoint
 
 STEPS = 300  # of an ordinary run on a steady state
 CARRY_STEPS = 120  # after a slider has moved
+GLIDE_STEPS = 20
 RATE = 3e-3
 FAR_RATE = 1e-2  # when the sampler starts far from the answer
 COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
@@ -62,17 +63,24 @@ class TunedRun(Run):
         warm = self.settings.warm_start and self.settings.sampler == "mixture"
         ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
         if self._previous is not None and self.settings.steps is None:
-            self._sampler = replace(self._previous, network=deepcopy(self._previous.network), hull=self._hull)
-            self.phase = "carrying on"
-            yield
-            yield from self._stage("carrying on", round(ordinary * CARRY_STEPS / STEPS), 2 * FAR_RATE)
-            if self._misfit(self._sampler) < CONVERGED:
+            yield from self._carry_on(self._previous, round(ordinary * CARRY_STEPS / STEPS))
+            if self._misfit(self._sampler) < min(CONVERGED, self._misfit(fitted) + CONVERGED / 2):
                 return
         self._sampler = fitted if warm else self._cold_start(fitted.network.components)
         self.phase = "warm start" if warm else "pure noise"
         self.planned = self.step + (ordinary if self.settings.steps is None else self.settings.steps)
         yield
         yield from self._converge(ordinary, warm)
+
+    def _carry_on(self, previous: TunedSampler, steps: int) -> Iterator[None]:
+        """Keep the network, and let its centre and unit glide to the new pilot's during the first steps."""
+        frame = self._pilot.frame.on(previous.frame.basis)
+        self._sampler, self.phase = TunedSampler(previous.frame, deepcopy(previous.network), self._hull), "carrying on"
+        yield
+        for _ in self._stage("carrying on", steps, FAR_RATE):
+            glided = previous.frame.towards(frame, min(1, self.step / GLIDE_STEPS))
+            self._sampler = replace(self._sampler, frame=glided)
+            yield
 
     def _converge(self, ordinary: int, warm: bool) -> Iterator[None]:
         """Train in stages of growing length while the budget lasts, and end with the best of them."""
@@ -163,7 +171,7 @@ class TunedRun(Run):
 
     def _misfit(self, sampler: TunedSampler) -> float:
         """How much farther than by chance the sampler is from the pilot's held-out paths."""
-        equation, worst, frozen = self._span.equation, 0.0, sampler.frozen()
+        equation, worst, frozen = self._span.equation, -1.0, sampler.frozen()
         if self._held_out is None or equation.t_end is None:
             self._held_out = [
                 (time, setting, Views(x.T.numpy(), equation.variables), worth)

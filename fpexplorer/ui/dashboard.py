@@ -36,7 +36,7 @@ class Frames:
 
     def __init__(self, session: Session) -> None:
         self._awake = False
-        self.screen = Screen(session, self.wake)
+        self.screen = Screen(session, self.wake, loaded=not _served())
 
     def wake(self) -> None:
         raise NotImplementedError
@@ -70,6 +70,7 @@ class PageFrames(Frames):
         def loaded() -> None:
             if player and player is session.player and player.playing:
                 player.play()
+            self.screen.loaded = True
             self.wake()
 
         pn.state.onload(loaded)

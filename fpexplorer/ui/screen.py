@@ -39,11 +39,14 @@ _TAB_STYLE = {
 
 
 class Screen:
-    """`wake` is called after each of the visitor's acts, so that frames begin again."""
+    """`wake` is called after each of the visitor's acts, so that frames begin again.
 
-    def __init__(self, session: Session, wake: Callable[[], None]) -> None:
+    Until the page has `loaded`, the sliders are left out, so that the plots come first.
+    """
+
+    def __init__(self, session: Session, wake: Callable[[], None], loaded: bool) -> None:
         self.session, self.dark, self._wake = session, False, wake
-        self._following = False
+        self._following, self.loaded = False, loaded
         self._views: dict[str, View] = {}
         self._shape: object = None
         self._drawn: tuple[object, float] = (None, 0.0)
@@ -143,7 +146,8 @@ class Screen:
         for part in self._always:
             part.follow()
         self._equation.object = f"$${typeset(model_of(self.session.problem))}$$"
-        _show(self._side_body, self._part(["Explore", "Edit"][self._side.active or 0]).layout)
+        if self.loaded:
+            _show(self._side_body, self._part(["Explore", "Edit"][self._side.active or 0]).layout)
         equation, name = equation_of(self.session.problem), self._showing()
         if (shape := (equation.variables, equation.t_end, bool(equation.model.ranges))) != self._shape:
             self._shape, self._views, self._unsuited = shape, {}, paragraph()
@@ -156,6 +160,8 @@ class Screen:
         else:
             if name not in self._views:
                 self._views[name] = TABS[name](equation, self.redraw)
+            if self.loaded:
+                self._views[name].complete()
             _show(self._main_body, self._views[name].layout)
 
     def _scene(self) -> Scene | None:
@@ -165,7 +171,7 @@ class Screen:
         )
 
     def _key(self, scene: Scene | None) -> object:
-        return self._views.get(self._showing()), self.dark, scene and scene.key()
+        return self._views.get(self._showing()), self.dark, self.loaded, scene and scene.key()
 
     def _draw(self) -> None:
         view, scene = self._views.get(self._showing()), self._scene()

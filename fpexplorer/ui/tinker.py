@@ -96,7 +96,7 @@ class Tinker(Part):
     def _slider(self, name: str, low: float, high: float) -> mui.FloatSlider:
         slider = mui.FloatSlider(
             label=name, start=low, end=high, value=self.session.problem.values[name], step=(high - low) / SLIDER_STEPS,
-            tooltips=False, size="small", sizing_mode="stretch_width", margin=(0, 14),
+            tooltips=False, show_value=False, size="small", sizing_mode="stretch_width", margin=(0, 14),
         )  # fmt: skip
         return self.bind(slider, lambda value: self.session.move(name, min(max(float(f"{value:.10g}"), low), high)))
 
@@ -109,7 +109,7 @@ class Tinker(Part):
         for name, slider in self._sliders.items():
             if f"{slider.value:.9g}" != f"{problem.values[name]:.9g}":
                 slider.value = problem.values[name]
-            slider.value_label = f"{problem.values[name]:.4g}"
+            slider.label = f"{name} = {problem.values[name]:.4g}"
         self._description.object = html.escape(problem.description)
         self._learn.param.update(
             visible=bool(ranges), disabled=self.session.learning or self.session.family is not None

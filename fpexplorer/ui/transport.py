@@ -62,8 +62,8 @@ class Viewpoint(Part):
         if equation.t_end is not None:
             self._play = self.button("Play time", self._toggle, icon="play_arrow", width=132)
             self._time = mui.IntSlider(
-                label="Time", start=0, end=len(FRACTIONS) - 1, value=len(FRACTIONS) - 1, tooltips=False, size="small",
-                margin=(0, 16), styles={"flex": "1 1 200px"}, sizing_mode="stretch_width", inline_layout=True,
+                label="Time", start=0, end=len(FRACTIONS) - 1, value=len(FRACTIONS) - 1, tooltips=False, show_value=False, size="small",
+                margin=(0, 16), styles={"flex": "1 1 200px"}, sizing_mode="stretch_width",
             )  # fmt: skip
             widgets += [self._play, self.bind(self._time, self._set_time)]
         for slot, label in enumerate(("Across", "Up") if equation.dimension > 1 + (equation.t_end is None) else ()):
@@ -107,7 +107,7 @@ class Viewpoint(Part):
                 time.monotonic(),
             )
         self._time.param.update(
-            value=FRACTIONS.index(self.fraction), value_label=f"t = {self.fraction * equation.t_end:.3g}"
+            value=FRACTIONS.index(self.fraction), label=f"Time t = {self.fraction * equation.t_end:.3g}"
         )
         self._play.param.update(
             label="Pause time" if self.playing else "Play time", icon="pause" if self.playing else "play_arrow"

@@ -13,6 +13,7 @@ from fpexplorer.ui.scene import Scene
 from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
 
 CURVE_POINTS = 30
+DENSITY = "Learned and reference density"
 
 
 def _radius(points: np.ndarray) -> np.ndarray:
@@ -55,30 +56,44 @@ class Curve(Chart):
 
 
 class LiveView(View):
+    """The main plot is built first and the others once the page has loaded, so that there is soon something to see."""
+
     def __init__(self, equation: Equation, redraw: Callable[..., None]) -> None:
         super().__init__(equation, redraw)
-        self._density = self.keep(Histogram("Learned and reference density", ""))
-        self._loss = self.keep(Curve("Loss", "loss"))
-        self._distance = self.keep(Curve("Distance to the reference", "KS (dotted: accurate)"))
-        self._planar = equation.dimension > 1
+        self._planar, self._complete = equation.dimension > 1, False
         if self._planar:
             self._cloud = self.keep(Cloud("Samples over the reference's contours"))
-            self._radial = self.keep(Histogram("Radial histogram", "radius", 48))
-            self._angular = self.keep(Histogram("Angular histogram", "angle", 36))
-            main = flow(cell(self._cloud, 300, 1.34), cell(self._density, 300, 0.66), basis=340)
-            small = [self._radial, self._angular, self._loss, self._distance]
-            self.layout = flow(main, flow(*(cell(chart, 240) for chart in small), basis=540))
+            self._left = flow(cell(self._cloud, 300, 1.34), basis=340)
+        else:
+            self._density = self.keep(Histogram(DENSITY, ""))
+            self._left = flow(cell(self._density, 300, 2), basis=340)
+        self._right = flow(basis=540)
+        self.layout = flow(self._left, self._right)
+
+    def complete(self) -> None:
+        if self._complete:
+            return
+        self._complete, self._loss = True, Curve("Loss", "loss")
+        self._distance = Curve("Distance to the reference", "KS (dotted: accurate)")
+        if self._planar:
+            self._density = self.keep(Histogram(DENSITY, ""))
+            self._left.append(cell(self._density, 300, 0.66))
+            self._radial, self._angular = Histogram("Radial histogram", "radius", 48), Histogram("Angular histogram", "angle", 36)
+            upper = [cell(self.keep(chart), 240) for chart in (self._radial, self._angular)]
         else:
             self._map = self.keep(NoiseMap())
-            self.layout = flow(
-                cell(self._density, 560, grow=2), cell(self._map), cell(self._loss, 400), cell(self._distance, 400)
-            )
+            upper = [cell(self._map, 540)]
+        self._right.objects = upper + [cell(self.keep(chart), 240) for chart in (self._loss, self._distance)]
 
     def draw(self, scene: Scene) -> None:
         limits = self.limits(scene)
-        self.marginal(self._density, scene, 0, limits[0])
         if self._planar:
             self._cloud.show(scene, *limits)
+        if self._complete or not self._planar:
+            self.marginal(self._density, scene, 0, limits[0])
+        if not self._complete:
+            return
+        if self._planar:
             radii = self.steady("radius", (0, shapes.extent(_radius(scene.learned()[:, scene.pair]))[1]))
             self._radial.show(radii, scene.current, scene.clouds(), scene.pair, _radius)
             self._angular.show((-np.pi, np.pi), scene.current, scene.clouds(), scene.pair, _angle)

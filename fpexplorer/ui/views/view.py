@@ -47,6 +47,9 @@ class View:
     def suits(equation: Equation) -> bool:
         return True
 
+    def complete(self) -> None:
+        """Called before each frame once the page has loaded, for a view that builds some plots late."""
+
     def draw(self, scene: Scene) -> None:
         raise NotImplementedError
 
