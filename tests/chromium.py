@@ -2,11 +2,12 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -30,9 +31,9 @@ def free_port():
 
 
 @contextmanager
-def running(*arguments, port, **options):
+def running(*arguments, port, python=sys.executable, **options):
     """A Python module that listens on `port`, for as long as the block lasts."""
-    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **options)
+    process = subprocess.Popen([python, "-m", *map(str, arguments)], start_new_session=True, **options)
     try:
         for _ in range(900):
             assert process.poll() is None, "the server ended at once"
@@ -42,7 +43,8 @@ def running(*arguments, port, **options):
             time.sleep(0.1)
         yield process
     finally:
-        process.terminate()
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGTERM)
         process.wait(30)
 
 
@@ -73,6 +75,20 @@ class Visitor:
         script = """([t, l]) => window.Bokeh?.documents?.length && window.layer(t, l)?.get_length() > 0
             && Bokeh.index.find_one(window.figure(t))?.frame?.bbox.width > 0 && performance.now()"""
         return self.page.wait_for_function(script, arg=[title, layer], polling=20).json_value() / 1000
+
+    def wait_for_motion(self, title):
+        script = "([t, old]) => window.layer(t, 'learned').data.x.some((x, i) => x != old[i])"
+        self.page.wait_for_function(script, arg=[title, self.numbers(title)], polling=20)
+
+    def slide(self, name, share, release=True):
+        """Drag a slider's handle to a share of its range."""
+        slider = self.page.locator(".MuiFormControl-root", has_text=f"{name} = ").locator(".MuiSlider-root")
+        rail = slider.bounding_box()
+        slider.locator(".MuiSlider-thumb").hover()
+        self.page.mouse.down()
+        self.page.mouse.move(rail["x"] + share * rail["width"], rail["y"] + rail["height"] / 2, steps=3)
+        if release:
+            self.page.mouse.up()
 
     def wait_for_verdict(self, kind="accurate"):
         self.page.locator(f".verdict[data-kind={kind}]").wait_for()

@@ -78,9 +78,9 @@ def longest_step(equation: Equation, x: Tensor, t: float, generator: torch.Gener
     twice = (equation.drift(domain.fold(nudged(once)), t) - drift) / (0.1 * unit) * length(once)
     rotation = (-(twice * start).sum(-2, keepdim=True) / length(start)).clamp(min=0).sqrt()
     rate = torch.maximum(typical(length(twice).sqrt(), 0.95), 2.5 * typical(rotation, 0.5))
-    if not equation.additive:
+    if not equation.additive:  # the step is then of first order only
         change = (equation.noise(domain.fold(nudged(start)), t).variances().sqrt() - variances.sqrt()) / (0.1 * unit)
-        rate = torch.maximum(rate, 8 * typical(length(change).square(), 0.6))
+        rate = torch.maximum(3 * rate, 8 * typical(length(change).square(), 0.6))
     step = 0.3 / rate
     if domain.has_walls:  # mirroring is accurate to first order only
         room = torch.maximum(unit, torch.minimum(centre - domain.low, domain.high - centre) / 3)

@@ -70,6 +70,10 @@ def _columns(header: list[str], body: list[Row], variables: Sequence[str]) -> li
         names = [spelling(re.sub(r"\s*[(\[].*", "", cell)) for cell in header]
         wanted = [spelling(name) for name in variables]
         if len(set(wanted)) == len(wanted) and all(names.count(name) == 1 for name in wanted):
+            if crowded := next((line for line, row in body if any(row[len(header) :])), None):
+                raise _refuse(
+                    "the row has more cells than the header", "Decimal commas need ; between columns.", crowded
+                )
             return [names.index(name) for name in wanted]
     filled = sorted({i for _, row in body for i, cell in enumerate(row) if cell})
     if len(filled) == len(variables) + 1 and len(header) > filled[-1] and not header[filled[0]]:

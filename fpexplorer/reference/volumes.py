@@ -1,6 +1,7 @@
 """The Fokker-Planck operator by finite volumes, of second order, in one or two dimensions."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -88,7 +89,7 @@ def evolved_masses(
     gamma, found = 1 - 0.5**0.5, [masses]
     identity, matrix = sparse.eye_array(len(masses), format="csc"), operator(equation, edges, 0.0)
     factored, solver = 0.0, None
-    for start, end in zip(times, times[1:], strict=False):
+    for start, end in pairwise(times):
         dt = (end - start) / steps
         for step in range(steps):
             checkpoint()

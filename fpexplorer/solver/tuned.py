@@ -90,7 +90,8 @@ class TunedRun(Run):
             return
         best, least, spent = self.sampler(), self._misfit(self._sampler), 1.0
         bar = CONVERGED if warm and not self._span.names else CONVERGED_ROUGHLY
-        while least > bar and (size := min(spent, self.settings.budget - spent)) >= 0.5:
+        # The first stage must clear the bar by a margin: a second one costs little.
+        while least > (bar / 2 if spent == 1 else bar) and (size := min(spent, self.settings.budget - spent)) >= 0.5:
             if warm and spent == 1 and (finer := self._warm_start(2)).network.components > best.network.components:
                 self._sampler = finer
             yield from self._stage("training on", round(size * ordinary), 2 * rate if warm else rate / 2)

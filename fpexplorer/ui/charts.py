@@ -11,6 +11,11 @@ from fpexplorer.ui import palette, shapes
 from fpexplorer.ui.shapes import Limits
 
 BINS = 64
+_SHORT_TICKS = """
+    const value = Number(tick.toPrecision(10)), size = Math.abs(value);
+    if (size < 1e-9 * Math.abs(ticks[1] - ticks[0]) && ticks[1] / ticks[0] < 2) return "0";
+    return (size && (size < 1e-3 || size >= 1e6) ? value.toExponential() : String(value)).replace(/-/g, "−");
+"""
 _DIVERGING = palettes.interp_palette([palette.REFERENCE, "#f7f7f7", palette.LEARNED], 101)
 
 
@@ -33,12 +38,12 @@ class Chart:
             title=title, x_axis_label=across, y_axis_label=up, sizing_mode="stretch_width", tools="box_zoom,reset,save",
             background_fill_alpha=0, border_fill_alpha=0, min_border_right=12, toolbar_inner=True, **options,
         )  # fmt: skip
-        plot = self.figure
+        plot, self._ticks = self.figure, models.CustomJSTickFormatter(code=_SHORT_TICKS)
         plot.toolbar.update(logo=None, autohide=True)
         plot.title.update(text_font_size="13px", standoff=2)
         for axis in plot.axis:
             axis.update(axis_label_text_font_style="normal", axis_label_standoff=2, minor_tick_line_color=None)
-            axis.ticker.desired_num_ticks = 5
+            axis.ticker.desired_num_ticks, axis.formatter = 5, self._ticks
         corners = self.add("frame", models.Scatter, line_color=None, fill_color=None)
         self.feed("frame", (1, 10), (1, 10))
         for axis_range in (plot.x_range, plot.y_range):
@@ -125,7 +130,10 @@ class Histogram(Chart):
                     shapes.outline(limits, heights) if name == "learned" else (shapes.middles(limits, bins), heights)
                 )
                 self.feed(name, *(() if cloud is None else curve))
-        self.frame(limits, shapes.steady_extent(self.up, (0, 1.2 * max(self._heights.values()) or 1)))
+        top = min(
+            max(self._heights.values()), 3 * self._heights["reference"] or np.inf
+        )  # a spike must not flatten the rest
+        self.frame(limits, shapes.steady_extent(self.up, (0, 1.2 * top or 1)))
 
 
 class Heat(Chart):
@@ -135,7 +143,11 @@ class Heat(Chart):
         self._signed = signed
         self.add("image", models.Image, ("image", "x", "y", "dw", "dh"), color_mapper=self._mapper)
         bar = models.ColorBar(
-            color_mapper=self._mapper, width=8, padding=4, ticker=models.BasicTicker(desired_num_ticks=4)
+            color_mapper=self._mapper,
+            formatter=self._ticks,
+            width=8,
+            padding=4,
+            ticker=models.BasicTicker(desired_num_ticks=4),
         )
         self.figure.add_layout(bar, "right")
 

@@ -1,5 +1,6 @@
 """Serving the dashboard."""
 
+import asyncio
 import gc
 import os
 import secrets
@@ -7,9 +8,11 @@ import signal
 import socket
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import panel as pn
 import torch
+from tornado.websocket import WebSocketClosedError
 
 from fpexplorer import limits
 from fpexplorer.errors import ProblemError
@@ -27,9 +30,17 @@ def _leave(*_: object) -> None:
     os._exit(0)
 
 
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A tab that closes in the middle of a frame is no fault."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
+
+
 def _require_free(address: str, port: int) -> None:
     try:
-        socket.create_server((address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET).close()
+        with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, sys.platform != "win32")
+            probe.bind((address, port))
     except OSError as error:
         hint = "Choose another with --port, or check --address."
         raise ProblemError("--port", f"cannot listen on {address}:{port}: {error.strerror}", hint) from None
@@ -66,5 +77,6 @@ def serve(
     # After any fork: run the first problem's pilot ahead of the first visit, and keep that run for all who follow.
     Player(problem, Settings(), limits.SERVER_SECONDS)
     gc.freeze()  # the collector need never look at the libraries again
+    server.io_loop.asyncio_loop.set_exception_handler(_report)
     server.start()
     server.io_loop.start()

@@ -78,7 +78,10 @@ class LiveView(View):
         if self._planar:
             self._density = self.keep(Histogram(DENSITY, ""))
             self._left.append(cell(self._density, 300, 0.66))
-            self._radial, self._angular = Histogram("Radial histogram", "radius", 48), Histogram("Angular histogram", "angle", 36)
+            self._radial, self._angular = (
+                Histogram("Radial histogram", "radius", 48),
+                Histogram("Angular histogram", "angle", 36),
+            )
             upper = [cell(self.keep(chart), 240) for chart in (self._radial, self._angular)]
         else:
             self._map = self.keep(NoiseMap())

@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lab lint benchmark
+
+run: .venv/with-lab
+	$(BIN)/fpexplorer serve
+
+lab: .venv/with-lab
+	$(BIN)/jupyter lab notebooks
+
+test: .venv/with-test
+	$(BIN)/python -m pytest
+
+lint: .venv/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/with-benchmark
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.PRECIOUS: .venv/with-%
+.venv/with-%: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[$*]"
+	touch $@

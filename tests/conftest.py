@@ -1,0 +1,55 @@
+import os
+from functools import cache
+
+import pytest
+from hypothesis import settings
+
+import fpexplorer as fp
+from tests.chromium import FLAGS, Visitor, find_chromium, free_port, running
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture(scope="session")
+def solved():
+    """Each preset is solved once for all tests."""
+    return cache(lambda name: fp.solve(fp.Problem.preset(name)))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not find_chromium():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH or named in $CHROMIUM")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
+
+
+@pytest.fixture(scope="module")
+def server(browser):
+    port = free_port()
+    with running("fpexplorer", "serve", "--port", port, port=port):
+        yield f"http://127.0.0.1:{port}/"
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens pages, and fails the test if any had a console error or sent a request off the machine."""
+    visitors = []
+
+    def open_page(url, **size):
+        visitors.append(Visitor(browser, url, **size))
+        return visitors[-1]
+
+    yield open_page
+    faults = [fault for visitor in visitors for fault in visitor.faults]
+    for visitor in visitors:
+        visitor.context.close()
+    assert not faults

@@ -1,0 +1,104 @@
+import io
+
+import numpy as np
+import pytest
+
+from fpexplorer import Problem, ProblemError
+from fpexplorer.problem.problem import equation_of
+from fpexplorer.problem.spreadsheet import read_samples
+
+TEXT = 'name = "Café"\nvariables = ["x"]\ndrift = ["-µ*x²"]\nnoise = 0.5\n\n[parameters]\n"µ" = 2\n'
+
+
+def meaning(problem):
+    return problem._repr_html_(), equation_of(problem).t_end
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *(TEXT.replace("\n", end).encode() for end in ("\r\n", "\r", "\r\r\n")),
+        TEXT.replace("noise", "Noise").replace("parameters", "PARAMETERS").encode(),
+        TEXT.replace("0.5", '"0.5"').replace("= 2", '= "2"').encode(),
+        TEXT.replace('["', '"').replace('"]', '"').encode(),
+    ],
+)
+def test_a_file_means_the_same_however_it_was_saved(content):
+    assert meaning(Problem.from_toml(content)) == meaning(Problem.from_toml(TEXT))
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "words"),
+    [
+        (TEXT.replace('"x"', "“x”"), 2, "curly"),
+        (TEXT.replace("0.5", "0,5"), 4, "point"),
+        (TEXT.replace("0.5", '"0,5"'), 4, "point"),
+        (TEXT.replace("noise", "nosie"), 4, "Did you mean noise"),
+        (TEXT.replace("0.5", "sqrt(2)"), 4, "quotes"),
+        (TEXT[:45], 3, "cut off"),
+        (TEXT + "t_end = 1\n", 8, "above the first"),
+        (TEXT + "[domain]\nx = { lo = 0 }\n", 9, "Did you mean low"),
+        ("NOISE = 1\n" + TEXT, 1, "twice"),
+        (TEXT + '[initial]\nsamples = "start.csv"\n', 9, "cannot be named"),
+    ],
+)
+def test_a_mistake_in_a_file_names_its_line(text, line, words):
+    with pytest.raises(ProblemError, match=words) as caught:
+        Problem.from_toml(text)
+    assert caught.value.line == line
+
+
+def npy(array):
+    stream = io.BytesIO()
+    np.save(stream, array)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1.5,-2\n3,4.25\n",
+        b"x;v\r\n1,5;-2\r\n3;4,25\r\n",
+        b"Start of run 7\n\nx,v\n1.5,-2\n,\n3,4.25\n\n",
+        b"v,x,note\n-2,1.5,first\n4.25,3,second\n",
+        b",position,speed\n0,1.5,-2\n1,3,4.25\n",
+        b'"x","v"\n"1,5","-2"\n"3","4,25"\n',
+        b"sep=;\n1.5;-2;\n3;4.25;\n",
+        b"# saved by NumPy\n1.5e+00 -2.0e+00\n3.0e+00 4.25e+00\n",
+        "x\tv\n1,5\t−2\n3\t4,25\n".encode("utf-16"),
+        npy(np.asfortranarray([[1.5, -2], [3, 4.25]], dtype=np.float32)),
+    ],
+)
+def test_samples_as_spreadsheets_write_them(content):
+    assert read_samples(content, ["x", "v"]).tolist() == [[1.5, -2], [3, 4.25]]
+
+
+def test_one_column_with_decimal_commas():
+    assert read_samples(b"x\n1,5\n2\n-0,25\n", ["x"]).tolist() == [[1.5], [2], [-0.25]]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"x,v\n1,2\n3,\n", "line 3.*empty"),
+        (b"1,2\n3,oops\n", "line 2.*not a number"),
+        (b"nan,nan\n1,2\n", "line 1.*not a number"),
+        (b"1,5,2,5\n", "4 columns"),
+        (b"x,v\n1,5,2,5\n", "line 2.*more cells"),
+        (b"1,234;5\n2,345;6\n", "thousands"),
+        (b"", "no numbers"),
+        (npy(np.array([{}], dtype=object)), "objects"),
+        (npy(np.ones((9, 2)))[:-8], "damaged"),
+    ],
+)
+def test_doubtful_samples_are_refused(content, words):
+    with pytest.raises(ProblemError, match=words):
+        read_samples(content, ["x", "v"])
+
+
+def test_a_file_finds_its_samples_beside_it_and_carries_them_on(tmp_path):
+    (tmp_path / "start.csv").write_text("x\n1\n2\n")
+    (tmp_path / "problem.toml").write_text(TEXT + '[initial]\nsamples = "start.csv"\n', "utf-8")
+    again = Problem.from_toml(Problem.from_file(tmp_path / "problem.toml").to_toml())
+    assert again.initial["samples"].tolist() == [[1], [2]]

@@ -1,0 +1,96 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import time
+import urllib.request
+import venv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fpexplorer as fp
+from fpexplorer.cli import main
+from tests.chromium import free_port, running
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_solve_reports_and_writes(tmp_path, capsys):
+    files = ["-o", tmp_path / "a.fpx", "--samples", tmp_path / "a.csv", "-n", 50]
+    assert main(["solve", "ou-1d", "--set", "mu=-1", "--expect", "x", "--json", *map(str, files)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["verdict"], report["expectations"]["x"]["value"]) == ("accurate", pytest.approx(-1, abs=0.02))
+    assert np.allclose(pd.read_csv(tmp_path / "a.csv")[["x"]], fp.load(tmp_path / "a.fpx").sample(50, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ("solve ou-1d --method paper --steps 1", 1, "Inaccurate"),
+        ("solve missing.toml", 2, "cannot read"),
+        ("solve ring --seed -1", 2, "seed"),
+        ("solve ring -o missing/a.fpx", 2, "cannot write"),
+        ("sweep ring", 2, "--vary"),
+    ],
+)
+def test_exit_codes(arguments, code, words, capsys):
+    assert main(arguments.split()) == code
+    assert words in "".join(capsys.readouterr())
+
+
+def test_sweep_writes_a_table(tmp_path):
+    assert main(["sweep", "ou-1d", "--vary", "mu=0:1:2", "--expect", "x", "-o", str(tmp_path / "table.csv")]) == 0
+    assert list(pd.read_csv(tmp_path / "table.csv")["E[x]"]) == pytest.approx([0, 1], abs=0.02)
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, fpexplorer.cli as c\ntry: c.main(['--help'])\nfinally: print({'torch', 'numpy'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("set()\n")
+
+
+@pytest.mark.parametrize(
+    "arguments", ["solve ring --steps 900000", "sweep ring --vary seed=0,1,2 --steps 900000", "serve --port {}"]
+)
+def test_ctrl_c_ends_without_a_traceback(arguments):
+    command = [sys.executable, "-m", "fpexplorer", *arguments.format(free_port()).split()]
+    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
+    ) as process:
+        time.sleep(7)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode in (0, 130)
+    assert errors.strip() in ("", "fpexplorer: interrupted")
+
+
+def test_a_password_guards_several_processes():
+    port = free_port()
+    with running("fpexplorer", "serve", "--port", port, "--basic-auth", "chalk", "--num-procs", 2, port=port):
+        browser = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPCookieProcessor())
+        assert "/login" in browser.open(f"http://127.0.0.1:{port}/").url
+        assert "/login" not in browser.open(f"http://127.0.0.1:{port}/login", b"username=a&password=chalk").url
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    """The new environment borrows the dependencies of this one, but not its link to the checkout."""
+    shutil.copytree(ROOT / "fpexplorer", tmp_path / "source" / "fpexplorer")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path / "source")
+    pip, home = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "environment"
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, tmp_path / "source"], check=True)
+    venv.create(home)
+    subprocess.run([*pip, "--python", home / "bin/python", "install", "--no-deps", *tmp_path.glob("*.whl")], check=True)
+    (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    solved = subprocess.run([home / "bin/fpexplorer", "solve", "ou-1d"], cwd=home, capture_output=True, text=True)
+    assert "Accurate" in solved.stdout
+    port = free_port()
+    with running("fpexplorer", "serve", "--port", port, port=port, python=home / "bin/python", cwd=home):
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        assert b"<title>fpexplorer" in direct.open(f"http://127.0.0.1:{port}/").read()

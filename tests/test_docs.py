@@ -1,0 +1,40 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import fpexplorer as fp
+from fpexplorer import cli, limits
+from fpexplorer.problem.problem import KEYS
+from fpexplorer.problem.recipe import KEYS as PAPER_KEYS
+from fpexplorer.settings import NAMES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    for text in blocks(page, "toml"):
+        fp.Problem.from_toml(text)
+    for command in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if command.startswith("fpexplorer "):
+            cli._parser().parse_args(shlex.split(command, comments=True)[1:])
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_the_manual_names_every_key_setting_public_name_and_limit():
+    problems, python, stated = (
+        (ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("problems", "python", "limits")
+    )
+    assert not [key for key in (*KEYS, *PAPER_KEYS) if not re.search(rf"`\[?{key}\]?`", problems)]
+    assert not [name for name in (*NAMES, *fp.__all__) if f"`{name}" not in python]
+    assert not [name for name, value in vars(limits).items() if name.isupper() and f"{value:,}" not in stated]

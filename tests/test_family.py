@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import fpexplorer as fp
+from tests.laws import boltzmann, ks, line
+
+
+@pytest.fixture(scope="module")
+def family():
+    return fp.solve(fp.Problem.preset("tilted-well").at(sigma=0.9), over=["tilt"])
+
+
+@pytest.mark.parametrize("tilt", [-0.3, 0.037, 0.21])
+def test_any_setting_is_a_solution(family, tilt):
+    law = boltzmann(lambda x: -2 * ((x * x - 1) ** 2 + tilt * x) / 0.81, -3, 3)
+    assert ks(family.at(tilt=tilt).sample(50_000, seed=0), law) < 0.02
+    assert family.at(tilt=tilt).expect("tilt", n=2).value == pytest.approx(tilt)
+
+
+def test_the_check_names_the_worst_setting(family):
+    check = family.check(n=2)
+    assert (check.verdict, check.distance) == ("accurate", family.at(**check.worst).check().distance)
+    assert check.distance >= family.at(tilt=0.3).check().distance
+    assert f"tilt = {check.worst['tilt']:.4g}" in check.message
+
+
+@pytest.mark.parametrize(
+    ("values", "words"), [({"tilt": 0.31}, "outside"), ({"sigma": 1}, "does not cover"), ({"tilt": "a"}, "number")]
+)
+def test_it_refuses_what_it_does_not_cover(family, values, words):
+    with pytest.raises(fp.ProblemError, match=words):
+        family.at(**values)
+
+
+def test_a_family_and_a_member_save_and_load(family, tmp_path):
+    family.save(tmp_path / "all.fpx")
+    family.at(tilt=-0.1).save(tmp_path / "one.fpx")
+    for loaded in (fp.load(tmp_path / "all.fpx").at(tilt=-0.1), fp.load(tmp_path / "one.fpx")):
+        assert np.array_equal(loaded.sample(99, seed=0), family.at(tilt=-0.1).sample(99, seed=0))
+
+
+def test_an_evolution_over_a_parameter_of_its_drift_and_start():
+    problem = line(lambda x, a: -a * x, t_end=1, initial={"mean": "a", "std": 0}, parameters={"a": 1})
+    samples = fp.solve(problem, over="a", steps=40).at(a=1.6).sample(50_000, t=0.5, seed=0)
+    assert ks(samples, stats.norm(1.6 * np.exp(-0.8), ((1 - np.exp(-1.6)) / 3.2) ** 0.5)) < 0.02
+
+
+def test_a_parameter_that_moves_a_wall_is_refused():
+    with pytest.raises(fp.ProblemError, match="sweep"):
+        fp.solve(line("-x", domain={"x": {"low": "a"}}, parameters={"a": 1}), over=["a"])

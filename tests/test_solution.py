@@ -1,0 +1,132 @@
+import json
+from pathlib import Path
+
+import holoviews as hv
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import fpexplorer as fp
+from fpexplorer import link, solving, storage
+from fpexplorer.problem.problem import equation_of
+from fpexplorer.solution import trained_of
+from tests.laws import TURN, line
+
+RELEASED = Path(__file__).parent / "released"
+
+
+def test_samples_are_fresh_unless_seeded(solved):
+    solution = solved("ring")
+    assert solution.sample(0).shape == (0, 2)
+    assert np.array_equal(solution.sample(50, seed=3), solution.sample(50, seed=3))
+    assert not np.array_equal(solution.sample(50), solution.sample(50))
+
+
+def test_the_standard_error_is_the_scatter_of_the_estimates(solved):
+    estimates = [solved("ou-1d").expect("(x - mu)^2", n=2000, seed=seed) for seed in range(200)]
+    assert np.mean([estimate.value for estimate in estimates]) == pytest.approx(1, abs=0.02)
+    assert np.std([estimate.value for estimate in estimates]) == pytest.approx(estimates[0].error, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "law", "points"),
+    [
+        (line("-x", "sqrt(2)"), stats.norm(), [-1, 0, 0.5]),
+        (line(-0.5, domain={"x": {"low": 0}}), stats.expon(), [-0.01, 0, 1]),
+        (line("-sin(x)", domain={"x": TURN}), stats.vonmises(2), [0, 6.28, 1, 7]),
+    ],
+)
+def test_the_kernel_density_respects_walls_and_periods(problem, law, points):
+    assert fp.solve(problem).density(points) == pytest.approx(law.pdf(points), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("use", "field"),
+    [
+        (lambda s: s.sample(10, t=1), "t"), (lambda s: s.sample(-1), "n"), (lambda s: s.sample(10**12), "n"),
+        (lambda s: s.expect("z"), "formula"), (lambda s: s.expect("log(x)"), "formula"),
+        (lambda s: s.density([1, 2, 3]), "points"), (lambda s: s.plot(variables=["z"]), "variables"),
+        (lambda s: fp.solve(s.problem, method="fast"), "method"), (lambda s: fp.solve(s.problem, sead=1), "sead"),
+        (lambda s: fp.solve(s.problem, device="abacus"), "device"), (lambda s: fp.solve("ring"), "problem"),
+    ],
+)  # fmt: skip
+def test_misuse_is_explained(solved, use, field):
+    with pytest.raises(fp.ProblemError) as caught:
+        use(solved("ring"))
+    assert caught.value.field == field
+
+
+def test_plots_compose_and_the_display_has_everything(solved):
+    layout = solved("ring").plot() + solved("ou-1d").plot() * hv.VLine(2)
+    assert [len(overlay) for overlay in layout] == [2, 3]
+    assert hv.render(layout).children
+    assert all(part in solved("ring")._repr_html_() for part in ("aligned", "<svg", "Accurate"))
+
+
+def test_a_progress_bar_shows_on_request(capsys):
+    fp.solve(line("-x"), steps=5, progress=True)
+    assert "step/s" in capsys.readouterr().err
+
+
+@settings(max_examples=10)
+@given(
+    st.sampled_from([{}, {"sampler": "invertible"}, {"method": "paper"}]),
+    st.integers(1, 5),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_a_saved_solution_gives_the_same_samples(options, dimension, evolving, seed):
+    start = {"t_end": 1, "initial": np.eye(dimension)} if evolving else {}
+    solution = fp.solve(fp.Problem(dimension=dimension, drift="-x", noise=1, **start), steps=0, seed=seed, **options)
+    again = solving.from_bytes(storage.to_bytes(trained_of(solution), family=False))
+    assert np.array_equal(again.sample(200, seed=seed), solution.sample(200, seed=seed))
+    assert (again.problem.to_toml(), again.settings) == (solution.problem.to_toml(), solution.settings)
+
+
+@given(st.data())
+def test_a_damaged_file_is_refused(data):
+    content = (RELEASED / "v1-solution.fpx").read_bytes()
+    place = data.draw(st.integers(0, len(content) - 1))
+    flipped = content[:place] + bytes([content[place] ^ 0x55]) + content[place + 1 :]
+    with pytest.raises(fp.ProblemError, match="solution file"):
+        solving.from_bytes(data.draw(st.sampled_from([content[:place], flipped])))
+
+
+def test_a_newer_file_is_refused(solved, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "VERSION", 2)
+        solved("ou-1d").save(tmp_path / "new.fpx")
+    with pytest.raises(fp.ProblemError, match="Upgrade"):
+        fp.load(tmp_path / "new.fpx")
+
+
+def test_a_failed_save_leaves_the_old_file(solved, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "kept.fpx").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(fp.ProblemError, match="No space"):
+        solved("ou-1d").save(tmp_path / "kept.fpx")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("kept.fpx", "old")]
+
+
+@pytest.mark.parametrize(("name", "expected"), json.loads((RELEASED / "v1-means.json").read_text()).items())
+def test_released_solutions_still_open(name, expected):
+    """Never regenerate these files. The means were taken when the files were written."""
+    result = fp.load(RELEASED / name)
+    samples = (result.at(k=1.7) if isinstance(result, fp.Family) else result).sample(1000, seed=1)
+    assert [*samples.mean(0), *np.square(samples).mean(0)] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_released_problem_and_link_still_open():
+    problem = fp.Problem.from_file(RELEASED / "v1-problem.toml")
+    linked, chosen = link.decode((RELEASED / "v1-link.txt").read_text().strip().partition("?s=")[2])
+    assert (problem.values, equation_of(problem).t_end, equation_of(problem).variables) == (
+        {"k": 1.5, "s": 0.4},
+        0.5,
+        ["θ", "r"],
+    )
+    assert (linked.to_toml(), chosen.seed, chosen.budget) == (problem.to_toml(), 7, 2)
