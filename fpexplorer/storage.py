@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
@@ -89,7 +90,8 @@ def _tuned_sampler(header: dict[str, Any], tensors: dict[str, Tensor], problem: 
     if {tensors[key].shape for key in ("centre", "log_unit")} != {(basis.table_size, n)} or len(tensors["hull"]) > n:
         raise ValueError("its tables do not fit the problem")
     if header["settings"]["sampler"] == "invertible":
-        network: Mixture | Flow = Flow(n, basis.feature_size)
+        with torch.device("meta"):
+            network: Mixture | Flow = Flow(n, basis.feature_size)
     else:
         components = entries.whole(header["shape"]["components"], "components", 1, 255)
         with torch.device("meta"):  # nothing is allocated on the header's word alone
@@ -121,7 +123,7 @@ def _read(content: bytes) -> tuple[Trained, bool]:
     remarks = tuple(str(remark)[:500] for remark in header["remarks"][:10])
     trained = Trained(problem, sampler, settings, over, int(header["steps"]), remarks)
     start = torch.zeros(len(model.scope.variables), 2, dtype=torch.float64) if sampler.needs_start else None
-    sampler.push(torch.zeros(sampler.noise_width, 2), torch.zeros(2), start, 1.0, torch.zeros(len(over)).numpy())
+    sampler.push(torch.zeros(sampler.noise_width, 2), torch.zeros(2), start, 1.0, np.zeros(len(over)))
     return trained, bool(header["family"] and over)
 
 

@@ -164,13 +164,16 @@ def sweep(
     files = _files(problem, tasks, directory)
     rows = [_kept(file) for file in files]
     left = {index: task for index, task in enumerate(tasks) if rows[index] is None}
-    with progress_bar(progress, total=len(tasks), initial=len(tasks) - len(left), unit="point") as bar:
-        with closing(_local_results(left) if executor is None else _results(executor, left)) as results:
-            for index, result in results:
-                row = rows[index] = _failure(result) if isinstance(result, BaseException) else result
-                if (file := files[index]) and row["verdict"] != "failed":
-                    write_atomically(file, json.dumps(row).encode())
-                bar.update()
+    results = _local_results(left) if executor is None else _results(executor, left)
+    with (
+        progress_bar(progress, total=len(tasks), initial=len(tasks) - len(left), unit="point") as bar,
+        closing(results),
+    ):
+        for index, result in results:
+            row = rows[index] = _failure(result) if isinstance(result, BaseException) else result
+            if (file := files[index]) and row["verdict"] != "failed":
+                write_atomically(file, json.dumps(row).encode())
+            bar.update()
     means = [f"E[{text}]{part}" for text in dict.fromkeys(formulas) for part in ("", " error")]
     columns = [*points[0], *RESULTS[:3], *means, *RESULTS[3:]]
     return pd.DataFrame([point | (row or {}) for point, row in zip(points, rows, strict=True)], columns=columns)

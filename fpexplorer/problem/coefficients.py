@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer import formula, limits
-from fpexplorer.errors import ProblemError, shown
+from fpexplorer.errors import ProblemError
 from fpexplorer.formula import Node
 from fpexplorer.problem.entries import Scope
 
@@ -114,7 +114,7 @@ class Written:
             except Exception as error:
                 failure = failure or error
         hint = "It gets a tensor of shape (count, dimension), and must use torch operations."
-        raise ProblemError(where, f"the function failed with {shown(failure)}", hint) from failure
+        raise ProblemError(where, f"the function failed with {failure!r:.200}", hint) from failure
 
     def _arguments(self, scope: Scope) -> list[str]:
         """What each argument receives: "" for the points, "t", or a parameter's name."""

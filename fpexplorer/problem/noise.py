@@ -29,6 +29,10 @@ class DiagonalNoise:
         """wᵀ a w for each row w of `vectors`."""
         return vectors.square() @ self.variances()
 
+    def along_own(self, vectors: Tensor) -> Tensor:
+        """wᵀ a w with a vector w of its own for each point."""
+        return (self.values * vectors).square().sum(-2, keepdim=True)
+
     def scaled(self, rows: Tensor) -> "DiagonalNoise":
         return DiagonalNoise(self.values * rows)
 
@@ -60,6 +64,9 @@ class MatrixNoise:
 
     def along(self, vectors: Tensor) -> Tensor:
         return (vectors @ self.values.flatten(-2)).unflatten(-1, self.values.shape[-2:]).square().sum(-2)
+
+    def along_own(self, vectors: Tensor) -> Tensor:
+        return MatrixNoise(self.values.transpose(-2, -3)).times(vectors).square().sum(-2, keepdim=True)
 
     def scaled(self, rows: Tensor) -> "MatrixNoise":
         return MatrixNoise(self.values * rows[..., None, :])

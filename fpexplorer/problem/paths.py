@@ -80,7 +80,9 @@ def longest_step(equation: Equation, x: Tensor, t: float, generator: torch.Gener
     rate = torch.maximum(typical(length(twice).sqrt(), 0.95), 2.5 * typical(rotation, 0.5))
     if not equation.additive:  # the step is then of first order only
         change = (equation.noise(domain.fold(nudged(start)), t).variances().sqrt() - variances.sqrt()) / (0.1 * unit)
-        rate = torch.maximum(3 * rate, 8 * typical(length(change).square(), 0.6))
+        # Noise that many variables share errs in all of them at once, and that adds up in the radius.
+        shared = (change.sum(-2, keepdim=True) / length(change)).square().mean(-1, keepdim=True).clamp(1, 8)
+        rate = torch.maximum(2 * rate, 8 * shared * typical(length(change).square(), 0.6))
     step = 0.3 / rate
     if domain.has_walls:  # mirroring is accurate to first order only
         room = torch.maximum(unit, torch.minimum(centre - domain.low, domain.high - centre) / 3)
@@ -111,13 +113,19 @@ def _bounce(equation: Equation, x: Tensor, noise: Noise) -> Tensor:
 
 
 def step(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: Tensor, splits: int = 0) -> Tensor:
-    """Heun's step for the drift, with the noise taken half a drift step ahead; `dw` has variance dt.
+    """Heun's step for the drift, with the noise taken half a step ahead; `dw` has variance dt.
 
-    It has weak order 2 for additive noise and 1 otherwise. A path whose drift changes too much takes shorter steps.
+    It has weak order 2 for additive noise, and otherwise in the mean and variance only.
+    A path whose drift changes too much takes shorter steps.
     """
     duration = dt if isinstance(dt, float) else 0.0  # only steady equations get a step per setting
     move = equation.drift(x, t) * dt
-    noise = equation.noise(x if equation.additive else equation.domain.fold(x + move / 2), t + duration / 2)
+    halfway = x
+    if not equation.additive:
+        halfway = x + move / 2
+        if not (splits or equation.quiet_walls):  # another path's kick, since its own would turn Itô into Stratonovich
+            halfway = halfway + equation.noise(x, t).times(dw.roll(2, -1)) / 2**0.5
+    noise = equation.noise(equation.domain.fold(halfway) if halfway is not x else x, t + duration / 2)
     mean, kick = x + move, noise.times(dw)
     if equation.quiet_walls:
         kick = _skewed(kick, dw, mean, dt, equation.quiet_walls)

@@ -38,17 +38,16 @@ def resting_points(equation: Equation, unit: Tensor, generator: torch.Generator)
 
 
 def _at_rest(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
-    """A small drift is not enough, because a point may only be creeping along a slow manifold: Newton's step must
-    be short too. Without Newton, in many dimensions or on a ring of resting points, the drift must have vanished.
+    """A small drift is not enough, because a point may be creeping along a slow manifold or lie on a neutral line:
+    Newton's step must be short. Where that would cost too much, the drift must have all but vanished.
     """
     drift, n = equation.drift(x), equation.dimension
-    response = (equation.drift(x + nudge * torch.arange(1, n + 1).sin()[:, None]) - drift).abs()
-    resting = (drift.abs() < 1e-5 * response).all(-2)
-    if n <= NEWTON_DIMENSIONS:
-        columns = [equation.drift(x + nudge * axis[:, None]) - drift for axis in torch.eye(n)]
-        newton = torch.linalg.solve_ex(torch.stack(columns, -1).transpose(-2, -3).nan_to_num(), drift.mT[..., None])[0]
-        resting |= (newton[..., 0].abs() < 100).all(-1)
-    return resting
+    if n > NEWTON_DIMENSIONS:
+        response = equation.drift(x + nudge * torch.arange(1, n + 1).sin()[:, None]) - drift
+        return (drift.abs() < 1e-5 * response.abs()).all(-2)
+    columns = [equation.drift(x + nudge * axis[:, None]) - drift for axis in torch.eye(n)]
+    newton = torch.linalg.solve_ex(torch.stack(columns, -1).transpose(-2, -3).nan_to_num(), drift.mT[..., None])[0]
+    return (newton[..., 0].abs() < 100).all(-1)
 
 
 def _features(y: Tensor, equation: Equation, turn: Tensor) -> Tensor:
@@ -141,7 +140,7 @@ class Ensemble:
             old_centre, old_spread = paths.centre_and_spread(before, domain)
             centre, spread = paths.centre_and_spread(self.run(self.lag), domain)
             unit = paths.positive(spread, centre)
-            alive = spread > 1e-13 * torch.maximum(self._first_spread, 100 * centre.abs())
+            alive = spread + (centre - old_centre).abs() > 1e-13 * torch.maximum(self._first_spread, 100 * centre.abs())
             shift = (centre - old_centre).abs() / unit * alive * ~domain.periodic
             widening = (unit / paths.positive(old_spread, old_centre)).log() * alive * ~domain.periodic
             self._growth = torch.where((widening > 0.2) | (shift > 0.4), self._growth + 1, 0)

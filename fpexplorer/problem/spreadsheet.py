@@ -15,6 +15,7 @@ from fpexplorer.problem.files import decode
 Row = tuple[int, list[str]]  # the line number and the cells
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_DAMAGED = re.compile(r"[-+]?\d[\d.,' ]*|nan|-?inf|n/?a|#\S+", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -89,10 +90,9 @@ def _columns(header: list[str], body: list[Row], variables: Sequence[str]) -> li
 
 def _is_data(row: list[str]) -> bool:
     """A row with any number in it is data, unless it is a label beside one number, as in a title."""
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
-    words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in row)
-    damaged = any(re.fullmatch(r"[-+]?\d[\d.,' ]*|nan|-?inf|n/?a|#\S+", cell, re.IGNORECASE) for cell in row)
-    return damaged if not words else numbers > 0 and (numbers > 1 or not re.match(r"[^\W\d]{4}", row[0]))
+    numbers = sum(bool(_NUMBER.fullmatch(cell) or _DAMAGED.fullmatch(cell)) for cell in row)
+    titled = re.match(r"[^\W\d]{4}", row[0]) is not None
+    return numbers > titled
 
 
 def read_samples(content: bytes, variables: Sequence[str]) -> np.ndarray:

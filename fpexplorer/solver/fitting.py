@@ -41,7 +41,7 @@ class Fitting:
         count = self.points.shape[1]
         weights = (components.shares / count)[..., None].expand(-1, -1, count).flatten(1)
         targets = targets[nodes]
-        loss, descent = objection(targets, targets.waves.phases(chart(y), y), weights)
+        loss, descent = objection(targets, targets.waves.phases(chart(y)), weights)
         self.optimiser.param_groups[0]["lr"] = rate
         self.optimiser.zero_grad()
         descent.backward()

@@ -1,23 +1,25 @@
 """An invertible network, whose density is exact: RealNVP, or a monotone spline in one dimension."""
 
 import math
-import threading
 
 import torch
-import zuko
 from torch import Tensor, nn
+from zuko.transforms import MonotonicRQSTransform
 
-from fpexplorer.solver.layers import initialise
+from fpexplorer.solver.layers import initialise, linear
 
-COUPLINGS = 6
-HIDDEN = (48, 48)
+COUPLINGS = 8
+WIDTH = 32
+MOST_STRETCH = 1.5  # a coupling's largest log-scale: waves cannot see samples that are flung far away
 SPLINE_BINS = 24
-
-_building = threading.Lock()
 
 
 class Flow(nn.Module):
-    """It has a Mixture's interface, with a single component. `features` is the size of the Basis."""
+    """It has a Mixture's interface, with a single component. `features` is the size of the Basis.
+
+    Each coupling scales and shifts every other coordinate by a network of the rest. They are written out here because
+    zuko's read their masks back from the device at every call.
+    """
 
     components = 1
 
@@ -25,37 +27,57 @@ class Flow(nn.Module):
         super().__init__()
         self.shape: dict[str, int] = {}
         self.dimension = dimension
-        with _building, torch.random.fork_rng(devices=[]):  # zuko draws weights from the global generator
-            if dimension == 1:
-                self.flow = zuko.flows.NSF(1, features, bins=SPLINE_BINS, transforms=2, hidden_features=HIDDEN)
-            else:
-                self.flow = zuko.flows.RealNVP(
-                    dimension, features, COUPLINGS, hidden_features=HIDDEN, activation=nn.SiLU
-                )
+        self.spline = nn.Parameter(torch.zeros(features, 3 * SPLINE_BINS - 1 if dimension == 1 else 0))
+        self.couplings = nn.ModuleList(
+            nn.Sequential(
+                linear(dimension + features, WIDTH), nn.Tanh(), linear(WIDTH, WIDTH), nn.Tanh(), linear(WIDTH, 2 * dimension)
+            )
+            for _ in range(COUPLINGS * (dimension > 1))
+        )
 
     def reset(self, random: torch.Generator) -> None:
-        """Start close to the identity."""
+        """Start as the identity."""
         initialise(self, random)
-        with torch.no_grad():
-            for coupling in self.flow.transform.transforms:
-                for weight in coupling.hyper[-1].parameters():
-                    weight.mul_(0.1)
+        for coupling in self.couplings:
+            *_, weight, bias = coupling.parameters()
+            weight.data.zero_(), bias.data.zero_()
 
     def at(self, tables: Tensor, features: Tensor) -> "Bijection":
         return Bijection(self, features)
 
 
 class Bijection:
-    """A Flow at fixed nodes. Sampling runs zuko's fast direction, and the density its inverse."""
+    """A Flow at fixed nodes. Inside, points have shape (nodes, groups, count, dimension)."""
 
     def __init__(self, network: Flow, features: Tensor) -> None:
-        self._transform = network.flow.transform(features[:, None, None])
+        self._network, self._features = network, features[:, None, None]
         self.shares = features.new_ones(len(features), 1)
 
-    def push(self, z: Tensor, components: Tensor | slice = slice(None)) -> Tensor:
-        return self._transform(z.mT).mT
+    def _spline(self) -> MonotonicRQSTransform:
+        terms = 3 * (self._features @ self._network.spline)[..., None, :]
+        return MonotonicRQSTransform(*terms.split([SPLINE_BINS, SPLINE_BINS, SPLINE_BINS - 1], -1))
 
-    def log_density(self, y: Tensor) -> Tensor:
+    def _coupling(self, index: int, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-scale and the shift, which are zero on the coordinates that they depend on."""
+        moved = (torch.arange(y.shape[-1], device=y.device) + index) % 2
+        inputs = torch.cat([y * (1 - moved), self._features.expand(*y.shape[:-1], -1)], -1)
+        stretch, shift = self._network.couplings[index](inputs).chunk(2, -1)
+        return MOST_STRETCH * stretch.tanh() * moved, shift * moved
+
+    def push(self, z: Tensor, components: Tensor | slice = slice(None)) -> Tensor:
+        y = self._spline()(z.mT) if z.shape[-2] == 1 else z.mT
+        for index in range(len(self._network.couplings)):
+            stretch, shift = self._coupling(index, y)
+            y = y * stretch.exp() + shift
+        return y.mT
+
+    def log_density(self, points: Tensor) -> Tensor:
         """At standardised points of shape (count, dimension), for a single node."""
-        z, log_slope = self._transform.inv.call_and_ladj(y[None, None])
-        return (log_slope - (z.square() + math.log(2 * math.pi)).sum(-1) / 2)[0, 0]
+        z, log_slope = points[None, None], torch.zeros(())
+        for index in reversed(range(len(self._network.couplings))):
+            stretch, shift = self._coupling(index, z)
+            z, log_slope = (z - shift) * (-stretch).exp(), log_slope + stretch
+        if points.shape[-1] == 1:
+            z = self._spline().inv(z)
+            log_slope = self._spline().call_and_ladj(z)[1]
+        return -(log_slope + (z.square() + math.log(2 * math.pi)) / 2).sum(-1)[0, 0]

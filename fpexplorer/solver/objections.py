@@ -40,7 +40,7 @@ def objections(
     centre, spread = paths.centre_and_spread(x, domain)
     unit = paths.positive(spread, centre)
     chart = Chart.standardised(domain, centre, unit)
-    waves = DenseWaves(fit_to_periods(_candidates(equation.dimension, pair), chart), torch.zeros(1, 0, 1))
+    waves = DenseWaves(fit_to_periods(_candidates(equation.dimension, pair), chart), torch.zeros(1, 0, 1), torch.ones(1))
 
     def phases(points: np.ndarray) -> torch.Tensor:
         return waves.phases(chart(((torch.from_numpy(points).T - centre) / unit).float()))[0, 0]

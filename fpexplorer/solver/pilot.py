@@ -17,7 +17,7 @@ from fpexplorer.solver.sampler import Frame
 from fpexplorer.solver.shares import rebalanced
 from fpexplorer.solver.span import Span
 from fpexplorer.solver.targets import Targets, interval_weights, steady_weights
-from fpexplorer.solver.waves import WaveDraw, apply_generator
+from fpexplorer.solver.waves import WaveDraw, apply_generator, sine_and_cosine
 from fpexplorer.solver.weak import Chart, standardised_coefficients
 from fpexplorer.work import checkpoint
 
@@ -133,12 +133,10 @@ class SteadyPilot(Pilot):
             x, chart = cloud[nodes], self.chart[nodes]
             y = self._standardised(x, nodes)
             waves = draw.waves(chart, y)
-            if self.equation.oblique:  # no wave meets such a wall's condition
-                parts.append(Targets.measure(waves, chart, y, None))
-                continue
             coefficients = standardised_coefficients(self.span.part(nodes), x, 0.0, self.unit[nodes])
-            applied = apply_generator(waves, chart, y, *coefficients)[1]
-            parts.append(Targets.measure(waves, chart, y, steady_weights(applied)))
+            values, applied = apply_generator(waves, chart, y, *coefficients)
+            # No wave meets the condition at an oblique wall, so there the paths' plain means must do.
+            parts.append(Targets.measure(waves, values, None if self.equation.oblique else steady_weights(applied)))
         return Targets.join(parts)
 
     def held_out(self) -> list[tuple[float, Tensor, float]]:
@@ -226,7 +224,7 @@ class EvolvingPilot(Pilot):
                 moved = self._standardised(x + velocity * (end - t), nodes)
                 along.append(apply_generator(waves.longest(), chart, moved, drift - (velocity / unit).float(), noise))
             excess = interval_weights(excess, [t for t, _ in window], *zip(*along, strict=True))
-        return Targets.measure(waves, chart, y, excess), excess
+        return Targets.measure(waves, sine_and_cosine(waves.phases(chart(y))), excess), excess
 
     def held_out(self) -> list[tuple[float, Tensor, float]]:
         between = [(a + b) // 2 for a, b in pairwise(self._nodes)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.signal import savgol_filter
 from torch import Tensor
 
 from fpexplorer.solver import clusters
@@ -13,6 +14,7 @@ CLUSTERED_DIMENSIONS = 6  # above this, clusters are found along the leading pri
 MOST_RANK = 32
 LEADING_SETTINGS = 17  # a family's middle and corners
 TAIL_POINTS = 6  # a curve goes on straight from where fewer points than this lie beyond it
+_SMOOTHING = torch.from_numpy(savgol_filter(np.eye(KNOTS), 11, 3)).float()
 
 
 def principal_axes(clouds: list[Tensor]) -> tuple[Tensor, Tensor, int]:
@@ -46,7 +48,16 @@ def _curves(y: Tensor, belongs: Tensor) -> Tensor:
         found = y.gather(-1, order).expand(len(belongs), -1, -1).gather(-1, ranks)
     curves, inner_low, inner_high = found.split([KNOTS, 1, 1], -1)
     low_slope, high_slope = (inner_low - curves[..., :1]) * 3 / safe, (curves[..., -1:] - inner_high) * 3 / safe
-    return curves + low_slope * (v + safe).clamp(max=0) + high_slope * (v - safe).clamp(min=0)
+    return _denoised(curves + low_slope * (v + safe).clamp(max=0) + high_slope * (v - safe).clamp(min=0), mass)
+
+
+def _denoised(curves: Tensor, mass: Tensor) -> Tensor:
+    """Smooth the curves, or their noise would ripple the density. No knot moves by more than its sampling error."""
+    v, rises = knots(curves), curves.diff()
+    levels, gentlest = torch.special.ndtr(v), torch.minimum(rises[..., 1:], rises[..., :-1]) / (v[1] - v[0])
+    error = (levels * (1 - levels) / mass.clamp(min=1)).sqrt() * (2 * torch.pi) ** 0.5 * (v.square() / 2).exp()
+    slack = torch.nn.functional.pad(gentlest.abs(), (1, 1)) * error.clamp(max=0.1)
+    return (curves @ _SMOOTHING).clamp(curves - 2 * slack, curves + 2 * slack)
 
 
 def _roots(y: Tensor, belongs: Tensor, curves: Tensor, directions: Tensor | None) -> Tensor:

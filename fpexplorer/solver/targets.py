@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from fpexplorer.solver.waves import Waves, sine_and_cosine, slopes_of
-from fpexplorer.solver.weak import Chart
 
 RIDGE = 1e-3  # on a correlation matrix: keeps a few far points from ruling a combination
 DOUBT = 300  # a quadrature error adds up over intervals and rounds, where noise averages out
@@ -94,12 +93,11 @@ class Targets:
     metric: Tensor
 
     @classmethod
-    def measure(cls, waves: Waves, chart: Chart, y: Tensor, excess: Tensor | None) -> "Targets":
-        """From standardised paths y and their weights less one. Blocks without weights take plain means."""
-        values = sine_and_cosine(waves.phases(chart(y), y))
+    def measure(cls, waves: Waves, values: Tensor, excess: Tensor | None) -> "Targets":
+        """From the waves' values on the paths, and the paths' weights less one."""
         means = values.mean(-1, keepdim=True)
         if excess is not None:
-            means[:, : excess.shape[1]] += values[:, : excess.shape[1]] @ excess.flatten(-3)[..., None] / y.shape[-1]
+            means += values @ excess.flatten(-3)[..., None] / values.shape[-1]
         slopes, overlaps = slopes_of(values[..., :METRIC_POINTS]), waves.overlaps().repeat(1, 1, 2, 2)
         ridge = torch.diag_embed(METRIC_RIDGE * overlaps.diagonal(dim1=-2, dim2=-1) + 1e-4)
         return cls(waves, means, torch.linalg.inv(slopes @ slopes.mT / slopes.shape[-1] * overlaps + ridge))

@@ -32,7 +32,7 @@ COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
 CONVERGED = 0.008  # the distance to held-out paths, beyond chance
 CONVERGED_ROUGHLY = 0.012  # for a family, or without a warm start, the last digits come slowly
 GUARD_STEPS = 50  # between two looks for a blow-up
-BLOWN_UP = 0.05
+BLOWN_UP = 0.005  # a loss this high means samples that are about a fourteenth of a spread astray
 MOST_RETREATS = 8
 
 

@@ -20,6 +20,7 @@ LOWEST = 0.3  # wave numbers are in units of the cloud's spread
 HARMONICS = 3
 SLICE_BASE = (0.5, 1.1)
 OBLIQUE_SLICES = 16
+ROUNDED_TIP = 0.25  # under the radius's square root, which keeps its second derivative small at the centre
 RADIAL_DISCOUNT = 2.0  # beside a whole block of plane waves, the radius is one view among many
 
 
@@ -40,8 +41,15 @@ def slopes_of(values: Tensor) -> Tensor:
     return torch.cat([cosine, -sine], -2)
 
 
-def _radius(y: Tensor) -> Tensor:
-    return (y.square().sum(-2, keepdim=True) + 1e-6).sqrt()
+def _radius(u: Tensor) -> Tensor:
+    return (u.square().sum(-2, keepdim=True) + ROUNDED_TIP).sqrt()
+
+
+def _radial_rates(u: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    """The drift and the diffusion of the radius, by Itô's formula."""
+    radius = _radius(u)
+    diffusion = noise.along_own(u / radius)
+    return ((u * drift).sum(-2, keepdim=True) + (noise.variances().sum(-2, keepdim=True) - diffusion) / 2) / radius, diffusion
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +57,29 @@ class DenseWaves:
     """One block, with `vectors` of shape (nodes, waves, dimension), from the longest wave to the shortest.
 
     Plane waves hardly see a thin shell, so a few waves in the radius follow them, with numbers (nodes, waves, 1).
-    The weak form is asked about the plane waves only.
+    `straight` (nodes, dimension, 1) is 0 for the angles, which the radius leaves out, and 1 elsewhere.
     """
 
     vectors: Tensor
     radial: Tensor
+    straight: Tensor
 
     def longest(self) -> "DenseWaves":
         return replace(self, vectors=self.vectors[:, : self.vectors.shape[1] // 3])
 
-    def phases(self, u: Tensor, y: Tensor | None = None) -> Tensor:
-        """Without y, of the plane waves alone."""
-        plane = self.vectors @ u
-        return (plane if y is None or y.shape[-2] == 1 else torch.cat([plane, self.radial * _radius(y)], -2))[:, None]
+    def phases(self, u: Tensor) -> Tensor:
+        if not self.radial.shape[1]:
+            return (self.vectors @ u)[:, None]
+        return torch.cat([self.vectors @ u, self.radial * _radius(u * self.straight)], -2)[:, None]
 
-    def rates(self, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    def rates(self, u: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         """b·w and wᵀa w."""
-        return (self.vectors @ drift)[:, None], noise.along(self.vectors)[:, None]
+        speeds, diffusions = self.vectors @ drift, noise.along(self.vectors)
+        if self.radial.shape[1]:
+            speed, diffusion = _radial_rates(u * self.straight, drift, noise.scaled(self.straight))
+            diffusions = torch.cat([diffusions.expand_as(speeds), self.radial.square() * diffusion], -2)
+            speeds = torch.cat([speeds, self.radial * speed], -2)
+        return speeds[:, None], diffusions[:, None]
 
     def overlaps(self) -> Tensor:
         """w·w′ for each pair of waves in a block. The radius counts in its own spreads."""
@@ -75,26 +89,29 @@ class DenseWaves:
 
 @dataclass(frozen=True, eq=False)
 class SlicedWaves:
-    """A block of harmonics along each axis, along a few oblique directions, and in the radius. The cost is O(dimension).
+    """A block of harmonics along each axis, along a few oblique directions, and in the radius, at a cost of O(n).
 
-    The fundamentals are `axes` (nodes, dimension, 1), `vectors` (nodes, directions, dimension) and `radial` (nodes, 1, 1).
+    The fundamentals are `axes` (nodes, n, 1), `vectors` (nodes, directions, n) and `radial` (nodes, 1, 1).
     """
 
     axes: Tensor
     vectors: Tensor
     radial: Tensor
+    straight: Tensor
     harmonics: Tensor  # (nodes, 1, waves, 1)
 
     def longest(self) -> "SlicedWaves":
         return replace(self, harmonics=self.harmonics[:, :, :2])
 
-    def phases(self, u: Tensor, y: Tensor | None = None) -> Tensor:
-        rows = [self.axes * u, self.vectors @ u] + ([] if y is None else [self.radial * _radius(y)])
+    def phases(self, u: Tensor) -> Tensor:
+        rows = [self.axes * u, self.vectors @ u, self.radial * _radius(u * self.straight)]
         return torch.cat(rows, -2)[:, :, None] * self.harmonics
 
-    def rates(self, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-        speeds = torch.cat([self.axes * drift, self.vectors @ drift], -2)
-        diffusions = torch.cat([self.axes.square() * noise.variances(), noise.along(self.vectors)], -2)
+    def rates(self, u: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+        speed, diffusion = _radial_rates(u * self.straight, drift, noise.scaled(self.straight))
+        speeds = torch.cat([self.axes * drift, self.vectors @ drift, self.radial * speed], -2)
+        parts = [self.axes.square() * noise.variances(), noise.along(self.vectors), self.radial.square() * diffusion]
+        diffusions = torch.cat([part.expand(-1, -1, u.shape[-1]) for part in parts], -2)
         return speeds[:, :, None] * self.harmonics, diffusions[:, :, None] * self.harmonics.square()
 
     def overlaps(self) -> Tensor:
@@ -107,14 +124,13 @@ Waves = DenseWaves | SlicedWaves
 
 
 def apply_generator(waves: Waves, chart: Chart, y: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-    """φ and 𝒜φ at each point, for the plane waves."""
+    """φ and 𝒜φ at each point."""
     u, drift, noise = chart.carry(y, drift, noise)
-    speed, diffusion = waves.rates(drift, noise)
-    values = sine_and_cosine(waves.phases(u))
+    (speed, diffusion), values = waves.rates(u, drift, noise), sine_and_cosine(waves.phases(u))
     applied, (sine, cosine) = torch.empty_like(values), values.chunk(2, -2)
     of_sine, of_cosine = applied.chunk(2, -2)
-    generator(cosine, sine, speed, -diffusion, out=of_sine)
-    generator(sine, cosine, speed.neg_(), -diffusion, out=of_cosine)
+    generator(cosine, sine, speed, diffusion.neg_(), out=of_sine)
+    generator(sine, cosine, speed.neg_(), diffusion, out=of_cosine)
     return values, applied
 
 
@@ -143,13 +159,14 @@ class WaveDraw:
 
     def waves(self, chart: Chart, y: Tensor) -> Waves:
         """The waves for standardised clouds y, of shape (nodes, dimension, count)."""
-        count, few, harmonics = len(self.directions), y[..., :1024], torch.arange(1.0, HARMONICS + 1)[:, None]
-        radial = self.radial / _radius(few).clamp(max=6 * y.shape[1]).std(-1, keepdim=True).clamp(min=0.02)
+        count, u, harmonics = len(self.directions), chart(y[..., :1024]), torch.arange(1.0, HARMONICS + 1)[:, None]
+        straight = (~chart.periodic).float().expand(len(y), -1, -1)
+        radial = self.radial / _radius(u * straight).std(-1, keepdim=True).clamp(min=0.02)
         if self.dense:
             vectors = fit_to_periods((self.directions * self.numbers).expand(len(y), -1, -1), chart)
-            return DenseWaves(vectors, radial * harmonics[: HARMONICS * (y.shape[1] > 1)])
-        widths = (self.directions @ chart(few)).std(-1, keepdim=True).clamp(min=0.05)
+            return DenseWaves(vectors, radial * harmonics[: HARMONICS * (y.shape[1] > 1)], straight)
+        widths = (self.directions @ u).std(-1, keepdim=True).clamp(min=0.05)
         lowest, axes = 2 * torch.pi / (chart.high - chart.low), self.numbers[count:].expand(len(y), -1, -1)
         axes = torch.where(chart.periodic, (axes / lowest).round().clamp(min=1) * lowest, axes)
         vectors = fit_to_periods(self.directions * self.numbers[:count] / widths, chart)
-        return SlicedWaves(axes, vectors, radial, harmonics.expand(len(y), 1, -1, -1))
+        return SlicedWaves(axes, vectors, radial, straight, harmonics.expand(len(y), 1, -1, -1))

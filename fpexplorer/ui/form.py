@@ -160,6 +160,8 @@ def from_form(form: Mapping[str, str], old: Problem) -> Problem:
     fields: dict[str, Any] = {key: form[key] for key in ("name", "description", "calculus")} | _tables(form)
     fields |= {"dimension": names} if names.isdigit() else {"variables": re.findall(r"[^\s,;]+", names)}
     fields["drift"] = _coefficient(form["drift"], before.get("drift"), names.isdigit())
+    if isinstance(fields["drift"], list) and len(fields["drift"]) == 1 and isinstance(fields["drift"][0], int | float):
+        fields["drift"] = fields["drift"][0]  # one number serves every variable
     fields["potential"] = _coefficient(" ".join(form["potential"].splitlines()), before.get("potential"), True)
     fields[form["noise_field"]] = _coefficient(form["noise"], before.get(model_of(old).noise_field), True)
     fields["t_end"] = _value(form["t_end"]) if form["t_end"].strip() else None

@@ -101,15 +101,15 @@ def test_the_evolving_grid_is_of_second_order():
     assert order(errors) == pytest.approx(2, abs=0.2)
 
 
-@pytest.mark.parametrize(("noise", "square", "expected"), [(1, (1 + np.exp(-2)) / 2, 2), ("x", np.exp(-1), 1)])
-def test_simulation_has_its_weak_order(noise, square, expected):
-    """A step is linear in x and dW, so Gauss-Hermite points carry E[x²] through it with no sampling error."""
+@pytest.mark.parametrize(("noise", "square"), [(1, (1 + np.exp(-2)) / 2), ("x", np.exp(-1))])
+def test_simulation_is_of_second_order(noise, square):
+    """A step is linear in x and in each kick, so all their signs carry E[x²] through it with no sampling error."""
     equation, errors = equation_of(line("-x", noise)), []
-    signs = torch.tensor([[[1.0, 1, -1, -1]], [[1, -1, 1, -1]]], dtype=torch.float64)
+    signs = torch.tensor([[[1.0, -1] * 4], [[1] * 4 + [-1] * 4]], dtype=torch.float64)
     for steps in (32, 64):
         moment = 1.0
         for _ in range(steps):
             x = paths.step(equation, signs[:1] * moment**0.5, 0.0, 1 / steps, signs[1:] / steps**0.5, torch.tensor(9.0))
             moment = x.square().mean().item()
         errors.append(abs(moment - square))
-    assert order(errors) == pytest.approx(expected, abs=0.15)
+    assert order(errors) == pytest.approx(2, abs=0.15)

@@ -122,9 +122,11 @@ def test_an_unconverged_run_goes_on_within_its_budget():
 @pytest.mark.parametrize(("problem", "steps"), [(fp.Problem.preset("ring"), 1200), (line(-2, domain=POSITIVE), 400)])
 def test_an_invertible_sampler_has_an_exact_density(problem, steps):
     solution = fp.solve(problem, sampler="invertible", steps=steps)
-    axes = [np.linspace(-4, 4, 401) + 0.01] * equation_of(problem).dimension
+    dimension = equation_of(problem).dimension
+    width = 0.02 if dimension == 2 else 0.0005
+    axes = [np.arange(-5, 5, width) + width / 2] * dimension
     points = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
-    masses = solution.density(points) * 0.02 ** len(axes)
+    masses = solution.density(points) * width**dimension
     assert masses.sum() == pytest.approx(1, abs=0.01)
     assert masses @ np.cos(points[:, 0]) == pytest.approx(
         np.cos(solution.sample(200_000, seed=0)[:, 0]).mean(), abs=0.01
