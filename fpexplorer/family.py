@@ -72,4 +72,5 @@ class Family:
         storage.write_atomically(path, storage.to_bytes(self._trained, family=True))
 
     def __repr__(self) -> str:
-        return f"<Family over {', '.join(f'{name} from {low:g} to {high:g}' for name, (low, high) in self.ranges.items())}>"
+        spans = (f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
+        return f"<Family over {', '.join(spans)}>"

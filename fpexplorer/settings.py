@@ -12,13 +12,13 @@ from fpexplorer.errors import ProblemError, shown, suggestion
 
 
 class Settings(param.Parameterized):
-    method = param.Selector(
+    method: param.Selector[str] = param.Selector(
         default="tuned",
         objects=["tuned", "paper"],
         doc="The tuned method, or He and Cai's as the [paper] table sets it.",
     )
     seed = param.Integer(default=0, bounds=(0, 2**53), doc="The same seed gives the same result on the same machine.")
-    sampler = param.Selector(
+    sampler: param.Selector[str] = param.Selector(
         default="mixture", objects=["mixture", "invertible"], doc="An invertible sampler has an exact density."
     )
     warm_start = param.Boolean(

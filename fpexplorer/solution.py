@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -68,6 +68,10 @@ def fraction_of(t: float | None, t_end: float | None) -> float:
     return min(t / t_end, 1.0)
 
 
+def _gaussian(count: int, random: torch.Generator, rows: int) -> Tensor:
+    return torch.randn(rows, count, generator=random)
+
+
 class Solution:
     """A sampler for the answer to `problem`. Get one from `solve`, `load`, a Trainer or a Family.
 
@@ -108,10 +112,9 @@ class Solution:
         with one_core():
             for first in range(0, n, size):
                 checkpoint()
-                count = min(size, n - first)
-                picks = torch.rand(count, generator=random)
-                x = self._push(lambda rows, count=count: torch.randn(rows, count, generator=random), picks, fraction)  # type: ignore[misc]
-                samples[first : first + count] = x.T.numpy()
+                part = samples[first : first + size]
+                picks, noise = torch.rand(len(part), generator=random), partial(_gaussian, len(part), random)
+                torch.from_numpy(part).T.copy_(self._push(noise, picks, fraction))
         return samples
 
     def expect(self, formula: str, n: int = 100_000, t: float | None = None, seed: int | None = None) -> Estimate:
@@ -163,7 +166,8 @@ class Solution:
 
     def __repr__(self) -> str:
         trained, verdict = self._trained, f", {self._check.verdict}" if self._check else ""
-        return f"<Solution of {trained.problem.name or 'a problem'!r}: {trained.settings['method']}, {trained.steps} steps{verdict}>"
+        name, method = trained.problem.name or "a problem", trained.settings["method"]
+        return f"<Solution of {name!r}: {method}, {trained.steps} steps{verdict}>"
 
     def _repr_html_(self) -> str:
         from fpexplorer.ui.still import picture
@@ -183,7 +187,7 @@ def reference_of(solution: Solution) -> Reference:
 
 
 def even_sample(solution: Solution, count: int, fraction: float) -> np.ndarray:
-    """Samples from fixed, evenly spread noise. They are smooth in a histogram, and each point glides as the sampler changes."""
+    """Samples from fixed, evenly spread noise: smooth in a histogram, and gliding as the sampler changes."""
     u, used = even_noise(1 + solution._equation.dimension + trained_of(solution).sampler.noise_width, count), 1
 
     def noise(rows: int) -> Tensor:

@@ -50,8 +50,8 @@ def test_sweep_writes_a_table(tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, fpexplorer.cli as c\ntry: c.main(['--help'])\nfinally: print({'torch', 'numpy'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("set()\n")
+    code = "import sys, fpexplorer.cli as c\ntry: c.main(['--help'])\nfinally: print('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("False\n")
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ from fpexplorer.problem.spreadsheet import read_samples
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-readers = {"toml": fp.Problem.from_toml, "link": link.decode, "npy": lambda text: read_samples(text.encode("latin1"), ["x"])}
+readers = {"toml": fp.Problem.from_toml, "link": link.decode}
+readers["npy"] = lambda text: read_samples(text.encode("latin1"), ["x"])
 for kind, text in json.load(sys.stdin):
     try:
         readers[kind](text)

@@ -72,7 +72,7 @@ class Program:
             if node.name not in constants:
                 self.inputs[node.name] = slot
             return constants.get(node.name)
-        known = [self._slots[operand] for operand in operands]
+        known: list = [self._slots[operand] for operand in operands]
         if node.op in REDUCTIONS:
             operation = _reduction(node.op, dimension)
         else:

@@ -102,7 +102,7 @@ class Scope:
         return [*["x"] * self.indexed, *self.variables, *self.values, *["t"] * self.timed]
 
     def constants(self, without: Collection[str] = ()) -> dict[str, Tensor]:
-        values = {"e": math.e} | dict(self.values) if "e" not in self.variables else dict(self.values)
+        values = {**({} if "e" in self.variables else {"e": math.e}), **self.values}
         tensors = {key: torch.tensor(value, dtype=torch.float64) for key, value in values.items() if key not in without}
         return {key: value[:, None] if value.ndim else value for key, value in tensors.items()}
 

@@ -55,7 +55,8 @@ class Equation:
         return written
 
     def _compile_drift(self, varied: Sequence[str]) -> Coefficient:
-        drift, potential, parts = self.model.drift, self.model.potential, []
+        drift, potential = self.model.drift, self.model.potential
+        parts: list[Coefficient] = []
         if callable(drift):
             parts.append(self._written(drift, "drift", [[self.dimension]]))
             drift = None

@@ -113,9 +113,8 @@ def read(content: str | bytes, build: Callable[[Mapping[str, Any]], T], folder: 
         _locate_samples(fields, folder)
         return build(fields)
     except ProblemError as error:
-        line = _line_of(error.field, lines)
         cause = error.cause if error.line is None else f"in line {error.line} of its file, {error.cause}"
-        raise ProblemError(error.field, cause, error.hint, error.position, line) from None
+        raise ProblemError(error.field, cause, error.hint, error.position, _line_of(error.field, lines)) from None
 
 
 def write(fields: Mapping[str, Any]) -> str:

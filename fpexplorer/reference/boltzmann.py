@@ -30,9 +30,12 @@ def _candidates(equation: Equation) -> Iterator[LogDensity]:
     if (potential := equation.potential) is not None:
         yield lambda x: -2 * potential(x, {}).sum(-2) / variance
     nodes, weights = np.polynomial.legendre.leggauss(10)
-    yield lambda x: sum(
-        w / 2 * (equation.log_slope((s + 1) / 2 * x) * x).sum(-2) for s, w in zip(nodes, weights, strict=True)
-    )
+
+    def along_rays(x: Tensor) -> Tensor:
+        slopes = [w / 2 * equation.log_slope((s + 1) / 2 * x) for s, w in zip(nodes, weights, strict=True)]
+        return (torch.stack(slopes).sum(0) * x).sum(-2)
+
+    yield along_rays
 
 
 def _satisfies(equation: Equation, log_density: LogDensity, points: Tensor) -> bool:
@@ -109,8 +112,8 @@ def boltzmann_reference(equation: Equation, rough: np.ndarray) -> Reference | No
         if _satisfies(equation, log_density, points) and (box := _box(equation, log_density, rough)) is not None:
             drawn = _draw(log_density, box)
             if drawn is not None and _satisfies(equation, log_density, torch.from_numpy(drawn[0][:512].T.copy())):
-                cloud, worth = drawn
-                return Reference(
-                    "exact", "the exact Boltzmann density", lambda _, x=cloud: x, equation.variables, worth=worth
-                )
-    return None
+                break
+    else:
+        return None
+    cloud, worth = drawn
+    return Reference("exact", "the exact Boltzmann density", lambda _: cloud, equation.variables, worth=worth)

@@ -27,7 +27,8 @@ def _axis(values: np.ndarray, low: float, high: float, periodic: bool, cells: in
     least, most = max(low, least - MARGIN * (most - least)), min(high, most + MARGIN * (most - least))
     first, centre, last = np.quantile(values, [0.1, 0.5, 0.9])
     scale = max(last - first, 1e-3 * (most - least))
-    edges = centre + scale * np.sinh(np.linspace(*np.arcsinh((np.array([least, most]) - centre) / scale), cells + 1))
+    ends = np.arcsinh((np.array([least, most]) - centre) / scale)
+    edges = centre + scale * np.sinh(np.linspace(ends[0], ends[1], cells + 1))
     edges[[0, -1]] = least, most
     return edges
 

@@ -30,7 +30,11 @@ class Flow(nn.Module):
         self.spline = nn.Parameter(torch.zeros(features, 3 * SPLINE_BINS - 1 if dimension == 1 else 0))
         self.couplings = nn.ModuleList(
             nn.Sequential(
-                linear(dimension + features, WIDTH), nn.Tanh(), linear(WIDTH, WIDTH), nn.Tanh(), linear(WIDTH, 2 * dimension)
+                linear(dimension + features, WIDTH),
+                nn.Tanh(),
+                linear(WIDTH, WIDTH),
+                nn.Tanh(),
+                linear(WIDTH, 2 * dimension),
             )
             for _ in range(COUPLINGS * (dimension > 1))
         )

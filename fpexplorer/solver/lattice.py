@@ -23,7 +23,7 @@ def lattice(dimension: int, least: int) -> Tensor:
         u = points(factor, min(dimension, 8))
         return (1 + 6 * (u * u - u + 1 / 6)).prod(0).sum()
 
-    factors = range(2, count // 2)
+    factors = list(range(2, count // 2))
     if dimension > 8:  # a factor of low order would repeat coordinates early
         factors = [f for f in factors if len({pow(f, k, count) for k in range(count)}) == count - 1]
     return torch.from_numpy(points(min(factors, key=roughness), dimension)).float()

@@ -17,7 +17,7 @@ TIME_STEP = 0.01  # as a fraction of t_end
 
 @dataclass(frozen=True, eq=False)
 class Objection:
-    """The wave cos(phase(x)), and its weak residual as a fraction of the size of 𝒜f. `phase` takes (count, dimension)."""
+    """The wave cos(phase(x)) of points (count, dimension), and its residual as a fraction of the size of 𝒜f."""
 
     strength: float
     phase: Callable[[np.ndarray], np.ndarray]
@@ -40,7 +40,9 @@ def objections(
     centre, spread = paths.centre_and_spread(x, domain)
     unit = paths.positive(spread, centre)
     chart = Chart.standardised(domain, centre, unit)
-    waves = DenseWaves(fit_to_periods(_candidates(equation.dimension, pair), chart), torch.zeros(1, 0, 1), torch.ones(1))
+    waves = DenseWaves(
+        fit_to_periods(_candidates(equation.dimension, pair), chart), torch.zeros(1, 0, 1), torch.ones(1)
+    )
 
     def phases(points: np.ndarray) -> torch.Tensor:
         return waves.phases(chart(((torch.from_numpy(points).T - centre) / unit).float()))[0, 0]

@@ -25,13 +25,13 @@ def _rise(equation: Equation, start: Tensor, end: Tensor, pieces: int = 1) -> Te
     nodes, weights = (
         torch.from_numpy(part) for part in np.polynomial.legendre.leggauss(NODES // 4 if pieces == 1 else NODES)
     )
-    total = 0.0
+    total = torch.zeros(())
     for piece in range(pieces):
         checkpoint()
         along = (piece + (nodes[:, None, None] + 1) / 2) / pieces
         slope = equation.log_slope(start + along * (end - start))
         total = total + weights @ (slope * (end - start)).sum(-2) / (2 * pieces)
-    return torch.as_tensor(total)
+    return total
 
 
 def _has_current(equation: Equation, points: Tensor) -> bool:

@@ -39,6 +39,8 @@ MOST_RETREATS = 8
 class TunedRun(Run):
     """`previous` is a sampler to carry on from. It must share the problem's dimension, domain and t_end."""
 
+    _sampler: TunedSampler
+
     def __init__(
         self, problem: Problem, settings: Settings, over: Sequence[str] = (), previous: TunedSampler | None = None
     ) -> None:
@@ -46,6 +48,7 @@ class TunedRun(Run):
         self._span, self._previous = Span(problem, over), previous
         self._rounds: list[Targets] = []
         self._retreats = 0
+        self._held_out: list[tuple[float, np.ndarray, Views, float]] = []
 
     def sampler(self) -> TunedSampler:
         return self._sampler.frozen()
@@ -54,7 +57,7 @@ class TunedRun(Run):
         self.phase = "pilot"
         pilot = self._pilot = self._make_pilot()
         self.remarks += [pilot.doubt] * bool(pilot.doubt)
-        self._hull, self._held_out = start.find_hull(pilot.pooled), None
+        self._hull = start.find_hull(pilot.pooled)
         fitted = self._warm_start(1)
         self._highest = _highest_wave_number(fitted)
         self._principal = start.principal_axes(pilot.clouds)[1][
@@ -136,7 +139,7 @@ class TunedRun(Run):
         return TunedSampler(self._pilot.frame, flow, self._hull[:0])
 
     def _stage(self, phase: str, steps: int, rate: float) -> Iterator[None]:
-        """Fresh rounds of targets arrive during the first half. The learning rate falls to zero, which averages them."""
+        """Fresh rounds of targets arrive during the first half. The rate falls to zero, which averages them."""
         self.phase, self.planned = phase, self.step + steps
         rate = rate if self.settings.learning_rate is None else self.settings.learning_rate
         rate /= self._pilot.frame.basis.terms**0.5  # a step moves every polynomial's weight at once
@@ -173,7 +176,7 @@ class TunedRun(Run):
     def _misfit(self, sampler: TunedSampler) -> float:
         """How much farther than by chance the sampler is from the pilot's held-out paths."""
         equation, worst, frozen = self._span.equation, -1.0, sampler.frozen()
-        if self._held_out is None or equation.t_end is None:
+        if not self._held_out or equation.t_end is None:
             self._held_out = [
                 (time, setting, Views(x.T.numpy(), equation.variables), worth)
                 for time, clouds, worth in self._pilot.held_out()

@@ -49,7 +49,9 @@ def _radial_rates(u: Tensor, drift: Tensor, noise: Noise) -> tuple[Tensor, Tenso
     """The drift and the diffusion of the radius, by Itô's formula."""
     radius = _radius(u)
     diffusion = noise.along_own(u / radius)
-    return ((u * drift).sum(-2, keepdim=True) + (noise.variances().sum(-2, keepdim=True) - diffusion) / 2) / radius, diffusion
+    return (
+        (u * drift).sum(-2, keepdim=True) + (noise.variances().sum(-2, keepdim=True) - diffusion) / 2
+    ) / radius, diffusion
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ class Frames:
 
     def __init__(self, session: Session) -> None:
         self._awake = False
-        self.screen = Screen(session, self.wake, loaded=not _served())
+        self.screen = Screen(session, self.wake, _served())
 
     def wake(self) -> None:
         raise NotImplementedError
@@ -61,7 +61,8 @@ class PageFrames(Frames):
     """On the server's event loop. The address bar follows the problem, so it is always a link to it."""
 
     def __init__(self, session: Session) -> None:
-        self._document, self._linked = pn.state.curdoc, (session.problem, session.settings)
+        self._document: Any = pn.state.curdoc
+        self._linked = session.problem, session.settings
         player = session.player
         if player:  # nobody should miss the start while the page loads
             player.hold_at_start()
@@ -217,7 +218,7 @@ def explore(problem: Problem | None = None, **settings: Any) -> Dashboard:
         pn.extension("mathjax")
         return Dashboard(_visit(problem, settings))
     session = Session(problem, read_settings(settings), math.inf)
-    pn.extension("mathjax", inline=True)
+    pn.extension(inline=True)
     return Dashboard(session)
 
 

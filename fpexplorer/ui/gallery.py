@@ -35,12 +35,12 @@ def _title(problem: Problem) -> str:
 class PresetMenu(Part):
     def __init__(self, session: Session, act: Act) -> None:
         super().__init__(session, act)
-        menu = mui.Select(
-            label="Preset", options=[*presets(), OWN], disabled_options=[OWN], value=_title(session.problem), **FIELD
-        )
-        self.layout = self._menu = self.bind(
-            menu, lambda title: title in presets() and session.load(presets()[title].replace())
-        )
+        menu = mui.Select(label="Preset", options=[*presets(), OWN], value=_title(session.problem), **FIELD)
+        self.layout = self._menu = self.bind(menu, self._choose)
+
+    def _choose(self, title: str) -> None:
+        if title in presets():
+            self.session.load(presets()[title].replace())
 
     def follow(self) -> None:
         self._menu.value = _title(self.session.problem)

@@ -55,7 +55,7 @@ class Scene:
         return {"learned": self.learned(fraction), "reference": self.reference(fraction), "pinned": pinned}
 
     def extent(self, variable: int) -> Limits:
-        """It covers the reference and, for an evolution, the whole span, so that the cloud moves and the axes do not."""
+        """It covers the reference at all times, so that the cloud moves and the axes do not."""
         domain, clouds = self.equation.domain, [self.learned(), self.reference()]
         if self.equation.t_end is not None:
             clouds += [self.reference(fraction) for fraction in (0.0, 0.1, 0.25, 0.5, 0.75, 1.0)]

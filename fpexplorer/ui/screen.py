@@ -9,10 +9,10 @@ import panel as pn
 import panel_material_ui as mui
 
 from fpexplorer.errors import ProblemError
-from fpexplorer.problem.problem import equation_of, model_of
-from fpexplorer.problem.typeset import typeset
+from fpexplorer.problem.problem import equation_of
 from fpexplorer.ui.controls import Part, column
 from fpexplorer.ui.editor import Editor
+from fpexplorer.ui.equation import Typeset
 from fpexplorer.ui.gallery import Gallery, PresetMenu
 from fpexplorer.ui.scene import Scene
 from fpexplorer.ui.session import Session
@@ -25,12 +25,14 @@ from fpexplorer.work import one_core
 
 NAMES = [*TABS, "Gallery", "Share"]
 UNSUITED = {
-    "Time": "This problem asks for a steady state. Give it an end time under <b>Edit</b>, or choose an evolution from the gallery.",
-    "Sliders": "This problem has no parameters. Type a new name into a formula under <b>Edit</b>, and it becomes a slider.",
+    "Time": "This problem asks for a steady state. Give it an end time under <b>Edit</b> to see it evolve.",
+    "Sliders": "This problem has no parameters. A new name in a formula under <b>Edit</b> becomes a slider.",
 }
 _LEFT = """
 :host { flex: 1 1 340px !important; min-width: 0; }
-@media (min-width: 900px) { :host { flex: 0 0 352px !important; max-height: var(--room, 680px); overflow: hidden auto; } }
+@media (min-width: 900px) {
+  :host { flex: 0 0 352px !important; max-height: var(--room, 680px); overflow: hidden auto; }
+}
 """
 _TAB_STYLE = {
     "minHeight": 36,
@@ -44,29 +46,21 @@ class Screen:
     Until the page has `loaded`, the sliders are left out, so that the plots come first.
     """
 
-    def __init__(self, session: Session, wake: Callable[[], None], loaded: bool) -> None:
+    def __init__(self, session: Session, wake: Callable[[], None], served: bool) -> None:
         self.session, self.dark, self._wake = session, False, wake
-        self._following, self.loaded = False, loaded
+        self._following, self.loaded = False, not served
         self._views: dict[str, View] = {}
         self._shape: object = None
         self._drawn: tuple[object, float] = (None, 0.0)
         self._parts: dict[str, Part] = {}
-        self._viewpoint, always = (
-            Viewpoint(session, self.act),
-            [PresetMenu(session, self.act), Transport(session, self.act)],
-        )
-        self._always = [*always, self._viewpoint]
-        self._equation = pn.pane.LaTeX(
-            renderer="mathjax",
-            sizing_mode="stretch_width",
-            margin=(2, 8),
-            styles={"font-size": "14px", "overflow-x": "auto", "overflow-y": "hidden"},
-        )
+        menu, equation = PresetMenu(session, self.act), Typeset(session, self.act, served)
+        transport, self._viewpoint = Transport(session, self.act), Viewpoint(session, self.act)
+        self._always = [menu, equation, transport, self._viewpoint]
         self._side, self._main = self._tabs(["Explore", "Edit"]), self._tabs(NAMES)
         self._side_body, self._main_body = column(), column()
-        left = column(always[0].layout, self._equation, self._side, self._side_body, stylesheets=[_LEFT])
+        left = column(menu.layout, equation.layout, self._side, self._side_body, stylesheets=[_LEFT])
         right = column(
-            always[1].layout,
+            transport.layout,
             self._viewpoint.layout,
             self._main,
             self._main_body,
@@ -145,7 +139,6 @@ class Screen:
     def _follow(self) -> None:
         for part in self._always:
             part.follow()
-        self._equation.object = f"$${typeset(model_of(self.session.problem))}$$"
         if self.loaded:
             _show(self._side_body, self._part(["Explore", "Edit"][self._side.active or 0]).layout)
         equation, name = equation_of(self.session.problem), self._showing()
@@ -166,9 +159,10 @@ class Screen:
 
     def _scene(self) -> Scene | None:
         solution = self.session.solution or self.session.earlier
-        return solution and Scene(
-            self.session, solution, solution is self.session.solution, self._viewpoint.fraction, self._viewpoint.pair
-        )
+        if solution is None:
+            return None
+        current = solution is self.session.solution
+        return Scene(self.session, solution, current, self._viewpoint.fraction, self._viewpoint.pair)
 
     def _key(self, scene: Scene | None) -> object:
         return self._views.get(self._showing()), self.dark, self.loaded, scene and scene.key()

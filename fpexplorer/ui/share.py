@@ -68,9 +68,7 @@ class Share(Part):
         self.layout = column(
             paragraph("<b>Link.</b> It restores the problem, the settings and the seed.", margin=(14, 6, 4, 6)),
             self._link,
-            paragraph(
-                f"<b>Download.</b> The samples are {SAMPLES:,} fresh draws at the time shown (fewer above 100 dimensions)."
-            ),
+            paragraph(f"<b>Download.</b> The samples are up to {SAMPLES:,} draws at the time shown."),
             row(*self._downloads.values()),
             paragraph(
                 "<b>Upload</b> a problem (TOML), a solution (FPX), or initial samples (CSV or NPY), of up to 7 MB.",

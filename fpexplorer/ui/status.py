@@ -42,7 +42,7 @@ class Status(JSComponent):
         """
     ]
 
-    def show(self, session: Session) -> None:
+    def follow(self, session: Session) -> None:
         (done, progress), (kind, verdict) = wording.progress(session), wording.verdict(session)
         self.facts = {
             "done": done,

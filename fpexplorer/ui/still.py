@@ -69,7 +69,9 @@ def plot_solution(
         )
     else:
         bars = (np.linspace(*still.limits[0], BINS + 1), still.heights)
-        learned = hv.Histogram(bars, kdims=axes[0], vdims=axes[1], label="learned").opts(color=palette.LEARNED, alpha=0.6, line_alpha=0)
+        learned = hv.Histogram(bars, kdims=axes[0], vdims=axes[1], label="learned").opts(
+            color=palette.LEARNED, alpha=0.6, line_alpha=0
+        )
     lines = [] if still.line is None else [hv.Curve(still.line, *axes, label="reference").opts(color=palette.REFERENCE)]
     return hv.Overlay([learned, *lines]).opts(width=420, height=340, legend_position="top")
 

@@ -1,6 +1,7 @@
 """The sliders, the choice of method, the two lessons, and the folded training settings."""
 
 import html
+from functools import partial
 from typing import Any
 
 import panel_material_ui as mui
@@ -53,12 +54,12 @@ class TrainingSettings(Part):
         )
         self.layout.param.watch(act(lambda _: self._build()), "active")
 
+    def _set(self, name: str, value: Any) -> None:
+        self.session.configure(**{name: _setting(name, value)})
+
     def _build(self) -> None:
         for name in [] if self._widgets else [name for name in NAMES if name not in ("device", "method")]:
-            self._widgets[name] = self.bind(
-                _widget(Settings.param[name]),
-                lambda value, name=name: self.session.configure(**{name: _setting(name, value)}),
-            )
+            self._widgets[name] = self.bind(_widget(Settings.param[name]), partial(self._set, name))
         self._body.objects, self._shown = list(self._widgets.values()), None
 
     def follow(self) -> None:

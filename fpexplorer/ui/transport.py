@@ -1,6 +1,7 @@
 """Play, pause, step and reset for the training; and the time and the variables that the plots show."""
 
 import time
+from functools import partial
 
 import panel_material_ui as mui
 
@@ -42,8 +43,8 @@ class Transport(Part):
             (self._pin, session.pin),
         ):
             button.variant = "contained" if on else "outlined"
-        self._key.object = text.key(session.pin and session.pin.label)
-        self._status.show(session)
+        self._key.object = text.key(session.pin.label if session.pin else None)
+        self._status.follow(session)
 
 
 class Viewpoint(Part):
@@ -62,9 +63,17 @@ class Viewpoint(Part):
         if equation.t_end is not None:
             self._play = self.button("Play time", self._toggle, icon="play_arrow", width=132)
             self._time = mui.IntSlider(
-                label="Time", start=0, end=len(FRACTIONS) - 1, value=len(FRACTIONS) - 1, tooltips=False, show_value=False, size="small",
-                margin=(0, 16), styles={"flex": "1 1 200px"}, sizing_mode="stretch_width",
-            )  # fmt: skip
+                label="Time",
+                start=0,
+                end=len(FRACTIONS) - 1,
+                value=len(FRACTIONS) - 1,
+                tooltips=False,
+                show_value=False,
+                size="small",
+                margin=(0, 16),
+                styles={"flex": "1 1 200px"},
+                sizing_mode="stretch_width",
+            )
             widgets += [self._play, self.bind(self._time, self._set_time)]
         for slot, label in enumerate(("Across", "Up") if equation.dimension > 1 + (equation.t_end is None) else ()):
             select = mui.Select(
@@ -75,9 +84,7 @@ class Viewpoint(Part):
                 width=96,
                 margin=(8, 4, 0, 4),
             )
-            widgets.append(
-                self.bind(select, lambda name, slot=slot: self._choose(slot, equation.variables.index(name)))
-            )
+            widgets.append(self.bind(select, partial(self._choose, slot)))
         self._selects = widgets[-2:] if widgets and isinstance(widgets[-1], mui.Select) else []
         self._row.objects = widgets
 
@@ -87,8 +94,9 @@ class Viewpoint(Part):
     def _set_time(self, index: int) -> None:
         self.fraction, self.playing = FRACTIONS[index], False
 
-    def _choose(self, slot: int, variable: int) -> None:
+    def _choose(self, slot: int, name: str) -> None:
         """Choosing the other axis's variable swaps the two."""
+        variable = equation_of(self.session.problem).variables.index(name)
         other = self.pair[slot] if self.pair[1 - slot] == variable else self.pair[1 - slot]
         self.pair = (variable, other) if slot == 0 else (other, variable)
 

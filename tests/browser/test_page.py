@@ -14,8 +14,13 @@ from fpexplorer.settings import Settings
 from tests.chromium import free_port, running
 from tests.laws import line
 
+FOCUSED = """() => {
+    let focused = document.activeElement;
+    while (focused.shadowRoot?.activeElement) focused = focused.shadowRoot.activeElement;
+    return focused.type == "range" ? "slider" : focused.innerText;
+}"""
 ROOT = Path(__file__).parents[2]
-expect.set_options(timeout=90_000)
+expect.set_options(timeout=int(__import__("os").environ.get("W", 90_000)))
 
 
 def address(server, problem, **settings):
@@ -166,11 +171,7 @@ def test_the_menu_the_time_slider_and_the_keyboard_on_a_phone(server, visit):
     reached = set()
     for _ in range(45):
         visitor.page.keyboard.press("Tab")
-        reached.add(
-            visitor.page.evaluate(
-                "(function deepest(e) { return e.shadowRoot?.activeElement ? deepest(e.shadowRoot.activeElement) : e.type == 'range' ? 'slider' : e.innerText })(document.activeElement)"
-            )
-        )
+        reached.add(visitor.page.evaluate(FOCUSED))
     wanted = [
         "Relaxation",
         "Explore",

@@ -50,10 +50,14 @@ def structure(tree):
     [
         *[(text, 10) for text in ("x^2 + 1", "x**2 + 1", "x² + 1", "x^2\n+\u00a01")],
         *[(text, 6) for text in ("2x", "a·x", "a×x", "a x", "max(a, 6, b)")],
-        ("-x^2", -9), ("2^3^2", 512), ("2(1 - x)", -4), ("x(1 - x)", -6), ("(a)(b)", 10), ("5e-4", 0.0005), ("−x", -3),
-        ("2sin(3t)", 2 * math.sin(1.5)), ("sin(x)^2", math.sin(3) ** 2), ("np.sin(x)", math.sin(3)), ("ln(x)", math.log(3)),
-        ("θ", 7), ("\u00b5", 11), ("2πx", 6 * math.pi), ("e^x", math.e**3), ("lambda*kT + E", 240), ("x⁻¹", 1 / 3),
-        ("x^-a b", 5 / 9), ("a - b - x", -6), ("a/b/x", 2 / 15), ("a/b*x", 1.2), ("heaviside(x - 3)", 0.5),
+        ("-x^2", -9), ("2^3^2", 512), ("2(1 - x)", -4), ("x(1 - x)", -6), ("(a)(b)", 10), ("5e-4", 0.0005),
+        ("−x", -3),
+        ("2sin(3t)", 2 * math.sin(1.5)), ("sin(x)^2", math.sin(3) ** 2), ("np.sin(x)", math.sin(3)),
+        ("ln(x)", math.log(3)),
+        ("θ", 7), ("\u00b5", 11), ("2πx", 6 * math.pi), ("e^x", math.e**3),
+        ("lambda*kT + E", 240), ("x⁻¹", 1 / 3),
+        ("x^-a b", 5 / 9),
+        ("a - b - x", -6), ("a/b/x", 2 / 15), ("a/b*x", 1.2), ("heaviside(x - 3)", 0.5),
     ],
 )  # fmt: skip
 def test_readings(typed, value):

@@ -98,8 +98,7 @@ def test_the_weak_form_corrects_a_pilot_that_is_wrong():
     values, applied = apply_generator(waves, chart, y, *standardised_coefficients(equation, y.double(), 0.0, ONE))
     exact = torch.cat([0 * waves.vectors, (-waves.vectors.square() / 2).exp()], 1)
     weak, plain = (
-        (Targets.measure(waves, values, excess).means - exact).abs().max()
-        for excess in (steady_weights(applied), None)
+        (Targets.measure(waves, values, excess).means - exact).abs().max() for excess in (steady_weights(applied), None)
     )
     assert plain > 0.05
     assert weak < 0.005

@@ -47,7 +47,7 @@ class DensityView(View):
         if len(limits) == 2:
             names, blur = scene.names, 1.2 if len(scene.learned()) > 5000 else 3
             images = [
-                None if c is None else shapes.heat(c[:, scene.pair], *limits, blur=blur)
+                None if c is None else shapes.heat(c[:, scene.pair], limits[0], limits[1], blur=blur)
                 for c in (scene.learned(), scene.reference())
             ]
         else:
@@ -63,7 +63,7 @@ class DensityView(View):
         gap = None if learned is None or reference is None else learned - reference
         for heat, image, most in zip(self._maps, (learned, reference, gap), (top, top, top / 3), strict=True):
             heat.label(None, *names)
-            heat.show(image, *limits, top=most)
+            heat.show(image, limits[0], limits[1], top=most)
 
     @staticmethod
     def _history(clouds: list[np.ndarray | None], limits: Limits) -> np.ndarray | None:

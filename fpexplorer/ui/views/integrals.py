@@ -16,7 +16,10 @@ from fpexplorer.ui.charts import Chart
 from fpexplorer.ui.scene import Scene
 from fpexplorer.ui.views.view import View, cell, flow
 
-PLANAR = "{0}^2 + {1}^2; {0}; {0}*{1}; exp(-({0} - 1)^2 - ({1} - 1)^2); cos({0})*sin({1}); ({0}^2 + {1}^2)*exp(-{0}^2 - {1}^2)"
+PLANAR = (
+    "{0}^2 + {1}^2; {0}; {0}*{1}; exp(-({0} - 1)^2 - ({1} - 1)^2); "
+    "cos({0})*sin({1}); ({0}^2 + {1}^2)*exp(-{0}^2 - {1}^2)"
+)
 LINEAR = "{0}^2; {0}; {0}^3; exp(-({0} - 1)^2); cos({0}); {0}^2*exp(-{0}^2)"
 MOST = 6
 SAMPLES = 20_000

@@ -1,6 +1,7 @@
 """How it works: the waves that object, the drift that they test, and the map from noise to sample."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import panel as pn
@@ -17,7 +18,11 @@ from fpexplorer.ui.shapes import Limits
 from fpexplorer.ui.text import paragraph
 from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
 
-STYLES = ({"line_width": 3}, {"line_width": 1.5, "line_dash": "dashed"}, {"line_width": 1.5, "line_dash": "dotted"})
+STYLES: tuple[dict[str, Any], ...] = (
+    {"line_width": 3},
+    {"line_width": 1.5, "line_dash": "dashed"},
+    {"line_width": 1.5, "line_dash": "dotted"},
+)
 CAPTION = (
     "Left: the three plane waves whose weak residual is largest on the present samples (in a plane, their crests), "
     "with the strongest drawn solid. A right answer gives every wave a residual of zero, but small residuals do not "
