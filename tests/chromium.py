@@ -45,7 +45,7 @@ def running(*arguments, port, python=sys.executable, **options):
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGTERM)
-        process.wait(30)
+        process.wait(60)
 
 
 class Visitor:

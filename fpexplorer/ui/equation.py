@@ -1,5 +1,7 @@
 """The typeset equation."""
 
+import re
+
 import panel as pn
 from latex2mathml.converter import convert
 
@@ -33,4 +35,5 @@ class Typeset(Part):
     def follow(self) -> None:
         if (latex := typeset(model_of(self.session.problem))) != self._shown:
             self._shown = latex
-            self._pane.object = f"$${latex}$$" if self._served else convert(latex.replace("{aligned}", "{align*}"))
+            plain = re.sub(r"\\(left|right)\b", "", latex)  # brackets stretch badly without a mathematical font
+            self._pane.object = f"$${latex}$$" if self._served else convert(plain.replace("{aligned}", "{align*}"))

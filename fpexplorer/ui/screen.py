@@ -55,6 +55,7 @@ class Screen:
         self._parts: dict[str, Part] = {}
         menu, equation = PresetMenu(session, self.act), Typeset(session, self.act, served)
         transport, self._viewpoint = Transport(session, self.act), Viewpoint(session, self.act)
+        self.status = transport.status
         self._always = [menu, equation, transport, self._viewpoint]
         self._side, self._main = self._tabs(["Explore", "Edit"]), self._tabs(NAMES)
         self._side_body, self._main_body = column(), column()

@@ -11,6 +11,8 @@ class Status(JSComponent):
     """It changes at every frame. Panel's own panes would have the browser lay out the whole page again each time."""
 
     facts = param.Dict(default={})
+    sent = param.Integer(default=0, doc="A frame's number, for a loop that must not run ahead of the browser.")
+    seen = param.Integer(default=0, doc="The browser's echo of `sent`. Until the first frame, it counts down.")
 
     _esm = """
     export function render({ model, el }) {
@@ -27,6 +29,9 @@ class Status(JSComponent):
       };
       model.on("facts", show);
       show();
+      model.on("sent", () => { model.seen = model.sent; });
+      const hello = setInterval(() => model.sent ? clearInterval(hello) : model.seen -= 1, 300);
+      model.on("remove", () => clearInterval(hello));
     }
     """
     _stylesheets = [

@@ -76,9 +76,7 @@ class Tinker(Part):
         self._description, self._column = paragraph(), column()
         self._sliders: dict[str, mui.FloatSlider] = {}
         self._ranges: object = None
-        self._learn = self.button(
-            "Learn all slider positions", session.learn_family, icon="tune", sizing_mode="stretch_width"
-        )
+        self._learn = self.button("Learn all slider positions", session.learn_family, sizing_mode="stretch_width")
         self._method = mui.RadioButtonGroup(
             options={"Tuned method": "tuned", "Paper's method": "paper"}, value=session.settings.method, size="small",
             sizing_mode="stretch_width", margin=(3, 4), sx={"& button": {"textTransform": "none", "fontSize": 14}},

@@ -13,28 +13,31 @@ from fpexplorer.ui.session import Session
 from fpexplorer.ui.status import Status
 
 TIME_STEP_SECONDS = 0.2
+# Drawn here, because a notebook has no icon font.
+PLAY, PAUSE = (
+    f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 24 24"><path d="{outline}"/></svg>'
+    for outline in ("M7 4l13 8-13 8z", "M6 4h4v16H6zm8 0h4v16h-4z")
+)
 
 
 class Transport(Part):
     def __init__(self, session: Session, act: Act) -> None:
         super().__init__(session, act)
-        self._play = self.button("Pause", session.toggle, variant="contained", icon="pause", width=104)
-        self._step = self.button("Step", session.step, icon="skip_next")
-        self._pin = self.button("Pin", session.toggle_pin, icon="push_pin", width=92)
-        self._slow = self.button("Slow motion", lambda: session.slow_down(not session.slow), icon="slow_motion_video")
-        reset = self.button("Reset", session.reset, icon="replay")
-        noise = self.button(
-            "From noise", lambda: session.configure(warm_start=not session.settings.warm_start), icon="grain"
-        )
+        self._play = self.button("Pause", session.toggle, variant="contained", icon=PAUSE, width=104)
+        self._step = self.button("Step", session.step)
+        self._pin = self.button("Pin", session.toggle_pin, width=92)
+        self._slow = self.button("Slow motion", lambda: session.slow_down(not session.slow))
+        reset = self.button("Reset", session.reset)
+        noise = self.button("From noise", lambda: session.configure(warm_start=not session.settings.warm_start))
         self._noise, self._key = noise, text.paragraph(styles={"flex": "1 1 170px", "text-align": "right"})
-        self._status = Status(sizing_mode="stretch_width", margin=(0, 6, 0, 4))
-        self.layout = column(row(self._play, self._step, reset, self._slow, noise, self._pin, self._key), self._status)
+        self.status = Status(sizing_mode="stretch_width", margin=(0, 6, 0, 4))
+        self.layout = column(row(self._play, self._step, reset, self._slow, noise, self._pin, self._key), self.status)
 
     def follow(self) -> None:
         session, player = self.session, self.session.player
         live = player is not None and not (player.finished or player.failed)
         playing = live and player is not None and player.playing
-        self._play.param.update(label="Pause" if playing else "Play", icon="pause" if playing else "play_arrow")
+        self._play.param.update(label="Pause" if playing else "Play", icon=PAUSE if playing else PLAY)
         self._step.disabled = not live
         self._pin.param.update(label="Unpin" if session.pin else "Pin")
         for button, on in (
@@ -44,7 +47,7 @@ class Transport(Part):
         ):
             button.variant = "contained" if on else "outlined"
         self._key.object = text.key(session.pin.label if session.pin else None)
-        self._status.follow(session)
+        self.status.follow(session)
 
 
 class Viewpoint(Part):
@@ -61,7 +64,7 @@ class Viewpoint(Part):
         self.fraction, self.pair, self.playing = float(equation.t_end is not None), (0, 1)[: equation.dimension], False
         widgets: list[object] = []
         if equation.t_end is not None:
-            self._play = self.button("Play time", self._toggle, icon="play_arrow", width=132)
+            self._play = self.button("Play time", self._toggle, icon=PLAY, width=132)
             self._time = mui.IntSlider(
                 label="Time",
                 start=0,
@@ -118,5 +121,5 @@ class Viewpoint(Part):
             value=FRACTIONS.index(self.fraction), label=f"Time t = {self.fraction * equation.t_end:.3g}"
         )
         self._play.param.update(
-            label="Pause time" if self.playing else "Play time", icon="pause" if self.playing else "play_arrow"
+            label="Pause time" if self.playing else "Play time", icon=PAUSE if self.playing else PLAY
         )

@@ -43,6 +43,7 @@ def test_plots_move_in_jupyterlab_while_another_cell_runs(visit, tmp_path):
         visitor.wait_for_motion("Samples")
         assert not page.get_by_text("at hand (7, 2)").count()
         expect(page.get_by_text("at hand (7, 2)")).to_be_visible(timeout=60_000)
+        assert page.evaluate("figure('Samples').x_range.start") < -2
         visitor.press("Pause")
         expect(page.locator(".progress span")).to_contain_text("Paused", timeout=60_000)
         faults = list(visitor.faults)
