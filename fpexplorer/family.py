@@ -1,6 +1,6 @@
 """One sampler for whole ranges of parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from os import PathLike
 
@@ -51,7 +51,7 @@ class Family:
                 cause = f"{value:g} is outside the trained range from {low:g} to {high:g}"
                 raise ProblemError(name, cause, "Widen the parameter's min and max, and solve again.")
             chosen[name] = min(max(float(value), low), high)
-        return Solution(replace(self._trained, problem=self._trained.problem.at(**chosen)))
+        return Solution(self._trained, chosen)
 
     def check(self, n: int = 8, seed: int = 0) -> FamilyCheck:
         """Check every corner of the ranges and `n` random settings, and report the worst."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from fpexplorer import density, limits, storage
 from fpexplorer.errors import ProblemError
-from fpexplorer.problem import Problem, entries
+from fpexplorer.problem import Equation, Problem, entries
 from fpexplorer.problem.coefficients import evaluator
 from fpexplorer.problem.problem import equation_of, model_of
 from fpexplorer.reference import Check, Reference, find_reference, judge
@@ -78,11 +79,22 @@ class Solution:
     For an evolution, `t` is a time from 0 to t_end, and defaults to t_end. Without a `seed`, each call draws afresh.
     """
 
-    def __init__(self, trained: Trained) -> None:
-        self._trained, self._equation = trained, equation_of(trained.problem)
-        self._setting = setting_of(trained.problem, trained.over)
+    def __init__(self, trained: Trained, values: Mapping[str, float] | None = None) -> None:
+        """`values` pick a member of a family. Sampling needs no more, so its own problem is built only on demand."""
+        self._source, self._values = trained, dict(values or {})
+        self._shared = equation_of(trained.problem)  # the variables, the domain and t_end are the same for all members
+        self._setting = setting_of(trained.problem, trained.over, self._values)
         self._check: Check | None = None
         self._reference: Reference | None = None
+
+    @cached_property
+    def _trained(self) -> Trained:
+        source = self._source
+        return replace(source, problem=source.problem.at(**self._values)) if self._values else source
+
+    @property
+    def _equation(self) -> Equation:
+        return equation_of(self._trained.problem)
 
     @property
     def problem(self) -> Problem:
@@ -96,16 +108,17 @@ class Solution:
 
     def _push(self, noise: Callable[[int], Tensor], picks: Tensor, fraction: float) -> Tensor:
         """Samples (dimension, count), from a source of Gaussian noise with a given number of rows."""
-        equation, sampler, start = self._equation, self._trained.sampler, None
-        if equation.t_end is not None and equation.initial is not None and (sampler.needs_start or not fraction):
-            start = equation.domain.fold(equation.initial.push(noise(equation.dimension).double()))
+        domain, sampler, start = self._shared.domain, self._source.sampler, None
+        if self._shared.t_end is not None and (sampler.needs_start or not fraction):
+            assert self._equation.initial is not None
+            start = domain.fold(self._equation.initial.push(noise(self._shared.dimension).double()))
             if not fraction:
                 return start
-        return equation.domain.fold(sampler.push(noise(sampler.noise_width), picks, start, fraction, self._setting))
+        return domain.fold(sampler.push(noise(sampler.noise_width), picks, start, fraction, self._setting))
 
     def sample(self, n: int = 10_000, t: float | None = None, seed: int | None = None) -> np.ndarray:
         """`n` independent draws from the network, with shape (n, dimension)."""
-        dimension, fraction, random = self._equation.dimension, fraction_of(t, self._equation.t_end), torch.Generator()
+        dimension, fraction, random = self._shared.dimension, fraction_of(t, self._shared.t_end), torch.Generator()
         n = entries.whole(n, "n", 0, limits.SAMPLE_VALUES // dimension)
         random.seed() if seed is None else random.manual_seed(entries.whole(seed, "seed", 0, 2**63 - 1))
         samples, size = np.empty((n, dimension)), max(2048, CHUNK_VALUES // max(dimension, 2))

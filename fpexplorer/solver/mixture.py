@@ -10,7 +10,7 @@ The warm start fills in the roots, curves and shares. Training bends, and correc
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import hardswish
 
 from fpexplorer.solver.layers import blend, initialise, linear
 
@@ -35,6 +35,13 @@ def along_curves(curves: Tensor, v: Tensor) -> Tensor:
     place = (v + REACH) * ((KNOTS - 1) / (2 * REACH))
     cell = place.detach().nan_to_num().clamp(0, KNOTS - 2).long()
     return torch.addcmul(curves.gather(-1, cell), curves.diff().gather(-1, cell), place - cell)
+
+
+def _affine(weight: Tensor, bias: Tensor, x: Tensor) -> Tensor:
+    """A linear layer on (nodes, groups, inputs, count). Small products per group are faster than one skinny one."""
+    groups = x.flatten(0, 1)
+    bias = bias.reshape(-1, len(weight), 1)
+    return torch.baddbmm(bias, weight.expand(len(groups), -1, -1), groups).unflatten(0, x.shape[:2])
 
 
 class Mixture(nn.Module):
@@ -87,12 +94,13 @@ class Components:
         """Standardised samples from noise of shape (nodes, groups, dimension, count); a group is of one component."""
         net, n = self.network, z.shape[-2]
         embedding, radial, roots, curves = (part[:, components] for part in self._parts)
-        hidden = silu(z.mT @ net.first.weight.T + (embedding + net.first.bias)[..., None, :])
-        # Many outputs share one small hidden layer, and its errors would add up in the radius.
-        bend = net.last(silu(net.second(hidden))).mT * min(1, (4 / n) ** 0.5)
+        # hardswish has the shape of SiLU at a fraction of the cost, which would otherwise be half of sampling.
+        hidden = hardswish(_affine(net.first.weight, embedding + net.first.bias, z))
+        bend = _affine(net.last.weight, net.last.bias, hardswish(_affine(net.second.weight, net.second.bias, hidden)))
         if n > 3:  # spreads or gathers the radius, which no curve of one coordinate can do
             z = z * (3 * radial[..., None] * ((z.square().mean(-2, keepdim=True) + 1e-6).log() / 2)).exp()
-        z = z + bend
+        # Many outputs share one small hidden layer, and its errors would add up in the radius.
+        z = z.add(bend, alpha=min(1, (4 / n) ** 0.5))
         if net.directions.shape[1]:
             change = net.directions @ (roots - torch.eye(roots.shape[-1], device=z.device))
             variances = 1 + (change * (change + 2 * net.directions)).sum(-1, keepdim=True)

@@ -13,7 +13,17 @@ from fpexplorer.solver.layers import frozen_copy
 from fpexplorer.solver.mixture import Mixture
 
 GROUP = 128  # samples of one component that pass through the network together
-CHUNK_VALUES = 8192 * 32  # hidden or output values at a time, so that they stay in the cache
+LOOKUP = 512
+CHUNK_VALUES = 2**20  # hidden or output values at a time
+
+
+def _labels(picks: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The component of each uniform number. A table answers for most, which is far faster than a search."""
+    edges, cells = shares.cumsum()[:-1], (picks * LOOKUP).astype(np.int16)
+    table = np.searchsorted(edges, np.arange(LOOKUP + 2) / LOOKUP, "right").astype(np.uint8)
+    labels, unsure = table.take(cells), np.flatnonzero((table[1:] != table[:-1]).take(cells))
+    labels[unsure] = np.searchsorted(edges, picks[unsure], "right")
+    return labels
 
 
 class Sampler(Protocol):
@@ -85,7 +95,7 @@ class TunedSampler:
     def push(self, z: Tensor, picks: Tensor, start: Tensor | None, time: float, setting: np.ndarray) -> Tensor:
         node = np.array([time]), setting[None]
         components, (n, count) = self.network.at(*self.weights(*node)), z.shape
-        labels = torch.bucketize(picks, components.shares[0].cumsum(0)[:-1], right=True).numpy().astype(np.uint8)
+        labels = _labels(picks.numpy(), components.shares[0].numpy())
         # Sort the samples by component, and pad each component to whole groups.
         counts = np.bincount(labels, minlength=self.network.components)
         groups = -(-counts // GROUP)

@@ -1,6 +1,6 @@
 """The parameter settings that one run trains on: a single one, or a spread over some sliders' ranges."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -41,8 +41,12 @@ def values_at(problem: Problem, names: Sequence[str], setting: np.ndarray) -> di
     return {name: float(np.interp(u, (-1, 1), ranges[name])) for name, u in zip(names, setting, strict=True)}
 
 
-def setting_of(problem: Problem, names: Sequence[str]) -> np.ndarray:
-    return np.array([np.interp(problem.values[name], model_of(problem).ranges[name], (-1, 1)) for name in names])
+def setting_of(problem: Problem, names: Sequence[str], changes: Mapping[str, float]) -> np.ndarray:
+    """Coordinates in [−1, 1], from the problem's values with some changed."""
+    values, ranges = {**problem.values, **changes}, model_of(problem).ranges
+    return np.array(
+        [2 * (values[name] - ranges[name].low) / (ranges[name].high - ranges[name].low) - 1 for name in names]
+    )
 
 
 def _spread_settings(parameters: int, evolving: bool) -> np.ndarray:

@@ -18,7 +18,7 @@ from fpexplorer.problem.problem import equation_of
 from fpexplorer.reference import FRACTIONS, Reference, find_reference
 from fpexplorer.seats import Seats
 from fpexplorer.settings import Settings, values_of
-from fpexplorer.solution import Solution, check_against, even_sample
+from fpexplorer.solution import Solution, check_against, even_sample, trained_of
 from fpexplorer.work import checkpoint
 
 W = TypeVar("W", bound=Worker)
@@ -117,7 +117,7 @@ def drawn(solution: Solution, fraction: float) -> np.ndarray:
     """The samples that the plots show. Everyone who watches the same snapshot shares one draw."""
     with _drawing:
         if (solution, fraction) not in _drawn:
-            dimension = len(solution._equation.variables)
+            dimension = equation_of(trained_of(solution).problem).dimension
             count = 2 ** int(np.clip(np.log2(DRAWN_VALUES / dimension), 9, 13))
             _drawn[solution, fraction] = even_sample(solution, count, fraction).clip(-1e30, 1e30)
             while len(_drawn) > 64:

@@ -66,4 +66,4 @@ def test_a_variable_without_noise_is_judged_by_its_position():
     problem = fp.Problem(
         variables=["x", "y"], drift=["y - x", "-y"], noise=[1, 0], t_end=1, initial={"mean": 1, "std": 0}
     )
-    assert fp.solve(problem, steps=50).check().verdict == "accurate"
+    assert fp.solve(problem).check().verdict == "accurate"
