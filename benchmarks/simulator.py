@@ -12,7 +12,7 @@ from fpexplorer.problem.settling import first_cloud
 
 SCHEMES = {"euler": 1, "heun": 2}  # evaluations per step
 STEPS = [2**power for power in range(3, 12)]
-HORIZONS = (1, 2, 4, 8, 16)
+HORIZONS = (1, 2, 4, 8, 16, 32)
 
 
 class Additive(torch.nn.Module):

@@ -14,13 +14,15 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.problem import Problem
 from fpexplorer.seats import Seats
 from fpexplorer.settings import Settings
-from fpexplorer.solution import Solution, even_sample
+from fpexplorer.solution import Solution, even_sample, trained_of
 from fpexplorer.solver.run import Run, TrainingError
+from fpexplorer.solver.sampler import count_weights
 from fpexplorer.solving import begin, result_of
 from fpexplorer.work import Cancelled, one_core, supervised
 
 SNAPSHOT_SECONDS = 0.1
 MOST_FRAMES = 48
+RECORDED_WEIGHTS = 5_000_000
 
 _threads: "weakref.WeakSet[Worker]" = weakref.WeakSet()
 
@@ -207,7 +209,8 @@ class Job(Worker):
             return
         left = (self.seconds - self._began) / run.step * (run.planned - run.step) if run.step > 20 else None
         snapshot = Snapshot(solution, run.step, run.planned, run.phase, run.losses(), self.seconds, left, final)
-        self.frames = [*(self.frames if len(self.frames) < MOST_FRAMES else self._thinned()), snapshot]
+        most = np.clip(RECORDED_WEIGHTS // count_weights(trained_of(solution).sampler), 3, MOST_FRAMES)
+        self.frames = [*(self.frames if len(self.frames) < most else self._thinned()), snapshot]
 
     def _thinned(self) -> list[Snapshot]:
         """Without the frame whose neighbours are closest."""

@@ -54,7 +54,7 @@ class Visitor:
     def __init__(self, browser, url, width=1366, height=768):
         self.context = browser.new_context(viewport={"width": width, "height": height})
         self.page, self.faults = self.context.new_page(), []
-        self.page.set_default_timeout(int(os.environ.get("W", 90_000)))
+        self.page.set_default_timeout(90_000)
         self.page.add_init_script(FIGURE)
         self.page.on("console", lambda message: message.type == "error" and self.faults.append(message.text))
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))

@@ -109,7 +109,8 @@ class Written:
         failure = None
         for self.dtype in (None, torch.float32):  # one that holds float32 matrices cannot take float64 points
             try:
-                self(example, {"t": example.new_zeros(())})
+                self._uniform = self._call(example.T, {}).shape[:1] != example.shape[1:]
+                self(example, {})
                 return
             except Exception as error:
                 failure = failure or error
@@ -146,7 +147,7 @@ class Written:
 
     def _pointwise(self, values: Tensor, count: int) -> Tensor:
         """A result with one leading row per point, even if the function gave one answer for all."""
-        if values.ndim == 0 or len(values) != count:
+        if self._uniform:
             values = values.expand(count, *values.shape)
         return values[:, None] if values.ndim == 1 else values
 

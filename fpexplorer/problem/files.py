@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -51,9 +52,12 @@ def decode(content: bytes, where: str) -> str:
         encodings = ["utf-16-be" if content.index(0) % 2 == 0 else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
-            return _plain(content.decode(encoding))
+            text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and re.search(r"[^\x00-\x7f]{2}", text):  # typical of other alphabets' code pages
+            warnings.warn("The file was read as Windows-1252. If its words look wrong, save it as UTF-8.", stacklevel=2)
+        return _plain(text)
     raise ProblemError(where, "this is not text in a known encoding, or it is cut off", "Save it as UTF-8.")
 
 

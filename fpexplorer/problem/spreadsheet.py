@@ -14,7 +14,7 @@ from fpexplorer.problem.files import decode
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _DAMAGED = re.compile(r"[-+]?\d[\d.,' ]*|nan|-?inf|n/?a|#\S+", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -62,7 +62,7 @@ def _rows(text: str, variables: Sequence[str]) -> list[Row]:
         rows = [(i + 1, [cell.strip() for cell in row]) for i, row in enumerate(cells)]
     except (csv.Error, ValueError) as error:
         raise _refuse(f"the table cannot be read ({error})", "Save it as CSV.") from None
-    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+    return [(line, row) for line, row in rows if any(row) and not re.match(r"#(?![A-Z/0]+[!?A]$)", row[0])]
 
 
 def _columns(header: list[str], body: list[Row], variables: Sequence[str]) -> list[int]:
@@ -88,11 +88,15 @@ def _columns(header: list[str], body: list[Row], variables: Sequence[str]) -> li
     return filled
 
 
-def _is_data(row: list[str]) -> bool:
-    """A row with any number in it is data, unless it is a label beside one number, as in a title."""
-    numbers = sum(bool(_NUMBER.fullmatch(cell) or _DAMAGED.fullmatch(cell)) for cell in row)
-    titled = re.match(r"[^\W\d]{4}", row[0]) is not None
-    return numbers > titled
+def _first_data_row(rows: list[Row], variables: Sequence[str]) -> int:
+    """The row after a header that names the variables, or else the first with a number that is no short title."""
+    for i, (_, row) in enumerate(rows):
+        if i + 1 < len(rows) and {name.lower() for name in variables} <= {cell.lower() for cell in row}:
+            return i + 1
+        numbers = [cell for cell in row if _NUMBER.fullmatch(cell) or _DAMAGED.fullmatch(cell)]
+        if numbers and (row[0] in numbers or sum(map(bool, row)) >= len(variables)):
+            return i
+    raise _refuse("no row of numbers was found", "Give one row of numbers per sample.")
 
 
 def read_samples(content: bytes, variables: Sequence[str]) -> np.ndarray:
@@ -102,9 +106,7 @@ def read_samples(content: bytes, variables: Sequence[str]) -> np.ndarray:
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise _refuse("this is a workbook or an archive", "Save the sheet as CSV.")
     rows = _rows(decode(content, "initial"), variables)
-    first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), None)
-    if first is None:
-        raise _refuse("no row of numbers was found", "Give one row of numbers per sample.")
+    first = _first_data_row(rows, variables)
     header, body = rows[first - 1][1] if first else [], rows[first:]
     columns = _columns(header, body, variables)
     cells = [(line, row[i] if i < len(row) else "") for line, row in body for i in columns]

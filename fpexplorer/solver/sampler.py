@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fpexplorer.solver.basis import Basis
 from fpexplorer.solver.flow import Flow
@@ -39,6 +39,13 @@ class Sampler(Protocol):
 
     @property
     def needs_start(self) -> bool: ...
+
+    @property
+    def network(self) -> nn.Module: ...
+
+
+def count_weights(sampler: Sampler) -> int:
+    return sum(weight.numel() for weight in sampler.network.parameters())
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,10 +60,10 @@ class TunedRun(Run):
         self._hull = start.find_hull(pilot.pooled)
         fitted = self._warm_start(1)
         self._highest = _highest_wave_number(fitted)
-        self._principal = start.principal_axes(pilot.clouds)[1][
-            :, [0, -3, -2, -1] if fitted.network.dimension > 3 else []
-        ].T
+        axes = start.principal_axes(pilot.clouds)[1].T
+        self._principal = torch.cat([axes[:1], axes[-3:]])  # the narrowest and the widest
         warm = self.settings.warm_start and self.settings.sampler == "mixture"
+        # More nodes need more steps, though neighbours share their weights. A cold start needs three times as many.
         ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
         if self._previous is not None and self.settings.steps is None:
             yield from self._carry_on(self._previous, round(ordinary * CARRY_STEPS / STEPS))

@@ -19,6 +19,7 @@ from fpexplorer.reference import FRACTIONS, Reference, find_reference
 from fpexplorer.seats import Seats
 from fpexplorer.settings import Settings, values_of
 from fpexplorer.solution import Solution, check_against, even_sample, trained_of
+from fpexplorer.solver.sampler import count_weights
 from fpexplorer.work import checkpoint
 
 W = TypeVar("W", bound=Worker)
@@ -27,6 +28,7 @@ KEPT_RUNS = 12
 KEPT_REFERENCES = 4
 REFERENCE_VALUES = 400_000  # per time, for the plots
 DRAWN_VALUES = 200_000
+DRAWN_WORK = 2e9  # samples times weights: a stranger's huge network must not stall every page
 
 # Python runs one thread at a time, so more trainers would only slow each other and the pages.
 TRAINING_SEATS = Seats(1 if (os.cpu_count() or 1) <= 2 else 2)
@@ -117,8 +119,11 @@ def drawn(solution: Solution, fraction: float) -> np.ndarray:
     """The samples that the plots show. Everyone who watches the same snapshot shares one draw."""
     with _drawing:
         if (solution, fraction) not in _drawn:
-            dimension = equation_of(trained_of(solution).problem).dimension
-            count = 2 ** int(np.clip(np.log2(DRAWN_VALUES / dimension), 9, 13))
+            trained = trained_of(solution)
+            affordable = min(
+                DRAWN_VALUES / equation_of(trained.problem).dimension, DRAWN_WORK / count_weights(trained.sampler)
+            )
+            count = 2 ** int(np.clip(np.log2(affordable), 8, 13))
             _drawn[solution, fraction] = even_sample(solution, count, fraction).clip(-1e30, 1e30)
             while len(_drawn) > 64:
                 _drawn.popitem(last=False)

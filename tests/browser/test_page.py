@@ -20,7 +20,7 @@ FOCUSED = """() => {
     return focused.type == "range" ? "slider" : focused.innerText;
 }"""
 ROOT = Path(__file__).parents[2]
-expect.set_options(timeout=int(__import__("os").environ.get("W", 90_000)))
+expect.set_options(timeout=90_000)
 
 
 def address(server, problem, **settings):

@@ -49,6 +49,12 @@ def test_a_mistake_in_a_file_names_its_line(text, line, words):
     assert caught.value.line == line
 
 
+def test_another_code_page_keeps_the_equation_and_warns_about_the_words():
+    with pytest.warns(UserWarning, match="UTF-8"):
+        problem = Problem.from_toml('name = "Ямы"\nvariables = "x"\ndrift = "-x"\nnoise = 2'.encode("cp1251"))
+    assert (problem.drift, problem.noise) == ("-x", 2)
+
+
 def npy(array):
     stream = io.BytesIO()
     np.save(stream, array)
@@ -84,6 +90,8 @@ def test_one_column_with_decimal_commas():
         (b"x,v\n1,2\n3,\n", "line 3.*empty"),
         (b"1,2\n3,oops\n", "line 2.*not a number"),
         (b"nan,nan\n1,2\n", "line 1.*not a number"),
+        (b"x,v\n#DIV/0!,2\n3,4\n", "line 2.*not a number"),
+        (b"about 1,2\n3,4\n", "line 1.*not a number"),
         (b"1,5,2,5\n", "4 columns"),
         (b"x,v\n1,5,2,5\n", "line 2.*more cells"),
         (b"1,234;5\n2,345;6\n", "thousands"),

@@ -46,11 +46,12 @@ def test_a_potential_adds_to_the_drift(fields):
         ({"diffusion_tensor": [3, "y"]}, [[3, 0], [0, 1.5]]),
         ({"diffusion_tensor": [[1, 2], [2, 4]]}, [[1, 2], [2, 4]]),
         ({"diffusion_tensor": [[2, "x"], ["x", "y"]]}, [[2, 0.5], [0.5, 1.5]]),
+        ({"noise": lambda p: torch.tensor([[1.0], [2.0]])}, [[1, 2], [2, 4]]),
         ({"noise": lambda p: p[:, :, None] * torch.ones(3)}, [[0.75, 2.25], [2.25, 6.75]]),
     ],
 )
 def test_each_shape_of_noise_gives_its_diffusion_tensor(fields, tensor):
-    assert np.allclose(plane(**fields).noise(POINTS).tensor()[0], tensor)
+    assert np.allclose(plane(**fields).noise(POINTS[:, :2]).tensor()[0], tensor)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ PLANAR = (
 )
 LINEAR = "{0}^2; {0}; {0}^3; exp(-({0} - 1)^2); cos({0}); {0}^2*exp(-{0}^2)"
 MOST = 6
-SAMPLES = 20_000
+OVERSAMPLING = 2  # times the samples of the other plots
 
 
 class IntegralsView(View):
@@ -50,7 +50,7 @@ class IntegralsView(View):
             scene.fraction * (t_end or 0),
             [text.strip() for text in self._typed.value.split(";") if text.strip()],
         )
-        samples = scene.solution.sample(min(SAMPLES, 400_000 // scene.equation.dimension), t if t_end else None, seed=5)
+        samples = scene.solution.sample(OVERSAMPLING * len(scene.learned()), t if t_end else None, seed=5)
         try:
             if not 0 < len(texts) <= MOST:
                 raise ProblemError("functions", f"there are {len(texts)}", f"Give from 1 to {MOST}.")
