@@ -7,7 +7,7 @@ from benchmarks import simulator
 from benchmarks.report import header, row, timed
 from fpexplorer.solution import reference_of
 
-NOISE = 0.005  # what 100,000 perfect samples may score
+NOISE = 0.007  # what 50,000 perfect samples may score
 TILTED = {"tilt": {"value": 0, "min": -0.3, "max": 0.3}, "sigma": {"value": 1, "min": 0.8, "max": 2}}
 PROBLEMS = [
     fp.Problem.preset("ring"),
@@ -28,7 +28,7 @@ def main():
         for values, error in zip(settings[:3], errors, strict=False):
             member = family.at(**values)
             views = reference_of(member).views(float(problem.t_end is not None))
-            setting = simulator.cheapest(member.problem, views, max(error + 0.001, NOISE), 100_000)[0]
+            setting = simulator.cheapest(member.problem, views, max(error + 0.001, NOISE), 50_000)[0]
             theirs.append(timed(simulator.simulate, member.problem, 2000, *setting)[1])
         worst = f"{max(errors):.3f}", f"{family.check(n=0).distance:.3f}"
         row(problem.name, seconds, *worst, 1e3 * ours, 1e3 * np.median(theirs), np.median(theirs) / ours)

@@ -11,11 +11,11 @@ from fpexplorer.distance import Views
 # The times at which an evolution has a reference, as fractions of t_end. A steady state has the time 0 alone.
 FRACTIONS = (0.0, 0.01, *(step / 20 for step in range(1, 21)))
 JUDGED = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
-CLOUD_VALUES = 2**23
+CLOUD_VALUES = 2**24
 
 
 def cloud_size(dimension: int) -> int:
-    return min(2**17, 2 ** int(np.log2(CLOUD_VALUES / dimension)))
+    return min(2**17 if dimension <= 64 else 2**16, 2 ** int(np.log2(CLOUD_VALUES / dimension)))
 
 
 @lru_cache(maxsize=2)

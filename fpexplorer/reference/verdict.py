@@ -10,8 +10,8 @@ from fpexplorer.reference.reference import JUDGED, Reference
 from fpexplorer.work import checkpoint
 
 ACCURATE = 0.02
+MOST_VALUES = 20_000_000  # drawn for one time
 NOISY = 0.015  # when chance alone gives more than this, a near miss proves nothing
-JUDGED_VALUES = 6_000_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def judge(
     advice: Sequence[str] = (),
 ) -> Check:
     """`draw(count, fraction)` gives samples at that fraction of t_end. `advice` is passed on with a bad verdict."""
-    count, worst = min(100_000, JUDGED_VALUES // dimension), (-1.0, "", 0.0)
+    count, worst = min(100_000 if dimension <= 50 else 60_000, MOST_VALUES // dimension), (-1.0, "", 0.0)
     for fraction in (0.0,) if t_end is None else JUDGED:
         checkpoint()
         views = reference.views(fraction)
