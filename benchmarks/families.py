@@ -24,11 +24,9 @@ def main():
         settings = [{name: random.uniform(*span) for name, span in family.ranges.items()} for _ in range(20)]
         errors = [family.at(**values).check().distance for values in settings]
         ours = np.median([timed(lambda v=values, f=family: f.at(**v).sample(2000))[1] for values in settings])
-        theirs = []
-        for values, error in zip(settings[:3], errors, strict=False):
-            member = family.at(**values)
-            views = reference_of(member).views(float(problem.t_end is not None))
-            setting = simulator.cheapest(member.problem, views, max(error + 0.001, NOISE), 50_000)[0]
-            theirs.append(timed(simulator.simulate, member.problem, 2000, *setting)[1])
+        member = family.at(**settings[0])
+        views = reference_of(member).views(float(problem.t_end is not None))
+        setting = simulator.cheapest(member.problem, views, max(errors[0] + 0.001, NOISE), 50_000)[0]
+        theirs = timed(simulator.simulate, member.problem, 2000, *setting)[1]
         worst = f"{max(errors):.3f}", f"{family.check(n=0).distance:.3f}"
-        row(problem.name, seconds, *worst, 1e3 * ours, 1e3 * np.median(theirs), np.median(theirs) / ours)
+        row(problem.name, seconds, *worst, 1e3 * ours, 1e3 * theirs, theirs / ours)

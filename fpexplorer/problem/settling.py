@@ -148,6 +148,8 @@ class Ensemble:
             old, new = (_features((x - centre) / unit * alive, self.equation, turn) for x in (before, self.x))
             still = torch.maximum(shift, widening.abs()).amax((1, 2)) < 0.1 + 4 / before.shape[-1] ** 0.5
             self.settled = still & (memory(old, new) < FORGOTTEN)
+            if self.settled.all():  # a variable that has shrunk to nothing sits exactly on its point
+                self.x = self.x.where(alive, centre.where(centre.abs() > 1e-12 * self._first_spread, 0))
             if not self._seeded and (still.all() or self.steps >= 16 * BLOCK) and self._seed_other_wells():
                 self.settled[:] = False
             if not self.settled.all():

@@ -62,6 +62,8 @@ def line_reference(equation: Equation, rough: np.ndarray) -> Reference | None:
             if table is None:
                 return None
             cloud = table.cloud()
-            low, centre, high = np.quantile(cloud, [0.02, 0.5, 0.98])
+            width, (low, centre, high) = high - low, np.quantile(cloud, [0.02, 0.5, 0.98])
+    if high - low < 0.1 * width:  # it shrinks with the cells: all the mass is on a point where the noise vanishes
+        return None
     assert cloud is not None
     return Reference("exact", "the exact one-dimensional steady state", lambda _: cloud, equation.variables)

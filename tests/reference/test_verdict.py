@@ -62,6 +62,12 @@ def test_unknown_shares_are_undetermined():
     assert "shares" in check.message
 
 
+def test_a_steady_state_on_one_point_is_that_point():
+    solution = fp.solve(line("-x", "x/2"), steps=10)
+    assert np.abs(solution.sample(100)).max() < 1e-30
+    assert solution.check().verdict == "accurate"
+
+
 def test_a_variable_without_noise_is_judged_by_its_position():
     problem = fp.Problem(
         variables=["x", "y"], drift=["y - x", "-y"], noise=[1, 0], t_end=1, initial={"mean": 1, "std": 0}
