@@ -13,7 +13,7 @@ from torch import Tensor
 from fpexplorer.problem import paths, timeline
 from fpexplorer.problem.settling import Ensemble, first_cloud
 from fpexplorer.solver.basis import Basis
-from fpexplorer.solver.sampler import Frame
+from fpexplorer.solver.sampler import Frame, TunedSampler
 from fpexplorer.solver.shares import rebalanced
 from fpexplorer.solver.span import Span
 from fpexplorer.solver.targets import Targets, interval_weights, steady_weights
@@ -93,12 +93,20 @@ class Pilot:
 
 
 class SteadyPilot(Pilot):
-    def __init__(self, span: Span, random: torch.Generator, budget: float) -> None:
+    """With a `previous` sampler it is a quick one: its paths start at that sampler's samples and barely settle."""
+
+    def __init__(self, span: Span, random: torch.Generator, budget: float, previous: TunedSampler | None) -> None:
         super().__init__(span, random)
         self.times = np.zeros(1)
-        x = first_cloud(self.equation, self.settings, self.count, random, mirrored=True)
-        self._ensemble = Ensemble(self.equation, x, random, mirrored=True)
-        self._settle(budget)
+        if previous is None:
+            x = first_cloud(self.equation, self.settings, self.count, random, mirrored=True)
+            self._ensemble = Ensemble(self.equation, x, random, mirrored=True)
+            self._settle(budget)
+        else:
+            z = torch.randn(self.equation.dimension, self.count, generator=random)
+            x = previous.push(z, torch.rand(self.count, generator=random), None, 0.0, np.zeros(0))
+            self._ensemble = Ensemble(self.equation, x[None], random, mirrored=True)
+            self._ensemble.run(self._ensemble.lag)
         self._kept: list[Tensor] = []
         self._survey(Basis(np.zeros(0), len(span.names)), iter([self._advance(2 * SNAPSHOTS)]))
 

@@ -31,6 +31,7 @@ FAR_RATE = 1e-2  # when the sampler starts far from the answer
 COMPONENTS = {1: 8, 2: 32, 3: 32, 4: 32}  # in more dimensions the pilot decides
 CONVERGED = 0.008  # the distance to held-out paths, beyond chance
 CONVERGED_ROUGHLY = 0.012  # for a family, or without a warm start, the last digits come slowly
+HIGHEST = (6, 40)  # the bounds on the largest wave number
 GUARD_STEPS = 50  # between two looks for a blow-up
 BLOWN_UP = 0.005  # a loss this high means samples that are about a fourteenth of a spread astray
 MOST_RETREATS = 8
@@ -54,29 +55,38 @@ class TunedRun(Run):
         return self._sampler.frozen()
 
     def advance(self) -> Iterator[None]:
-        self.phase = "pilot"
-        pilot = self._pilot = self._make_pilot()
-        self.remarks += [pilot.doubt] * bool(pilot.doubt)
-        self._hull = start.find_hull(pilot.pooled)
+        self.phase, previous = "pilot", self._previous if self.settings.steps is None else None
+        if previous is not None:
+            yield from self._carry_on(previous)
+        # The quick pilot of a steady state has inherited the old shares, so a full one must judge the result.
+        if previous is None or self._span.equation.t_end is None:
+            self._use(self._make_pilot())
         fitted = self._warm_start(1)
         self._highest = _highest_wave_number(fitted)
-        axes = start.principal_axes(pilot.clouds)[1].T
-        self._principal = torch.cat([axes[:1], axes[-3:]])  # the narrowest and the widest
+        if previous is not None and self._misfit(self._sampler) < min(CONVERGED, self._misfit(fitted) + CONVERGED / 2):
+            return
         warm = self.settings.warm_start and self.settings.sampler == "mixture"
-        # More nodes need more steps, though neighbours share their weights. A cold start needs three times as many.
-        ordinary = round(STEPS * (1 + min(len(pilot.centre) - 1, 900) ** 0.5 / 5) * (1 if warm else 3))
-        if self._previous is not None and self.settings.steps is None:
-            yield from self._carry_on(self._previous, round(ordinary * CARRY_STEPS / STEPS))
-            if self._misfit(self._sampler) < min(CONVERGED, self._misfit(fitted) + CONVERGED / 2):
-                return
+        ordinary = self._steps(STEPS if warm else 3 * STEPS)
         self._sampler = fitted if warm else self._cold_start(fitted.network.components)
         self.phase = "warm start" if warm else "pure noise"
         self.planned = self.step + (ordinary if self.settings.steps is None else self.settings.steps)
         yield
         yield from self._converge(ordinary, warm)
 
-    def _carry_on(self, previous: TunedSampler, steps: int) -> Iterator[None]:
+    def _use(self, pilot: Pilot) -> None:
+        self._pilot, self._hull, self._rounds = pilot, start.find_hull(pilot.pooled), []
+        self.remarks = [pilot.doubt] * bool(pilot.doubt)
+        axes = start.principal_axes(pilot.clouds)[1].T
+        self._principal = torch.cat([axes[:1], axes[-3:]])  # the narrowest and the widest
+
+    def _steps(self, steady: int) -> int:
+        """More nodes need more steps, though neighbours share their weights."""
+        return round(steady * (1 + min(len(self._pilot.centre) - 1, 900) ** 0.5 / 5))
+
+    def _carry_on(self, previous: TunedSampler) -> Iterator[None]:
         """Keep the network, and let its centre and unit glide to the new pilot's during the first steps."""
+        self._use(self._make_pilot(previous))
+        self._highest, steps = _highest_wave_number(previous), self._steps(CARRY_STEPS)
         frame = self._pilot.frame.on(previous.frame.basis)
         self._sampler, self.phase = TunedSampler(previous.frame, deepcopy(previous.network), self._hull), "carrying on"
         yield
@@ -105,11 +115,11 @@ class TunedRun(Run):
         if least > bar:
             self.remarks.append("Training used its whole budget without converging; raise budget to go on.")
 
-    def _make_pilot(self) -> Pilot:
+    def _make_pilot(self, previous: TunedSampler | None = None) -> Pilot:
         equation, budget = self._span.equation, self.settings.budget
         if equation.t_end is not None:
             return EvolvingPilot(self._span, self.random, budget)
-        return SteadyPilot(self._span, self.random, budget)
+        return SteadyPilot(self._span, self.random, budget, previous)
 
     def _warm_start(self, effort: int) -> TunedSampler:
         """In many dimensions, more components mean noisier ones, so they are taken only if they clearly fit better."""
@@ -197,7 +207,8 @@ class TunedRun(Run):
 def _highest_wave_number(sampler: TunedSampler) -> float:
     """Waves must resolve the components, whose width is about that of the law's finest features."""
     network = sampler.network
-    assert isinstance(network, Mixture)
+    if not isinstance(network, Mixture):
+        return HIGHEST[0]
     terms = sampler.frame.basis.terms
     curves, shares = network.curves[::terms], network.amplitudes[::terms].square()
-    return float((2 / ((widths(curves).amax(-1) * shares).sum() / shares.sum()).clamp(min=1e-3)).clamp(6, 40))
+    return float((2 / ((widths(curves).amax(-1) * shares).sum() / shares.sum()).clamp(min=1e-3)).clamp(*HIGHEST))

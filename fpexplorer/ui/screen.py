@@ -43,7 +43,7 @@ _TAB_STYLE = {
 class Screen:
     """`wake` is called after each of the visitor's acts, so that frames begin again.
 
-    Until the page has `loaded`, the sliders are left out, so that the plots come first.
+    Until the page has `loaded`, the left column is empty, so that the plots come first.
     """
 
     def __init__(self, session: Session, wake: Callable[[], None], served: bool) -> None:
@@ -59,7 +59,8 @@ class Screen:
         self._always = [menu, equation, transport, self._viewpoint]
         self._side, self._main = self._tabs(["Explore", "Edit"]), self._tabs(NAMES)
         self._side_body, self._main_body = column(), column()
-        left = column(menu.layout, equation.layout, self._side, self._side_body, stylesheets=[_LEFT])
+        self._late = [menu.layout, equation.layout, self._side, self._side_body]
+        left = self._left = column(stylesheets=[_LEFT])
         right = column(
             transport.layout,
             self._viewpoint.layout,
@@ -142,6 +143,8 @@ class Screen:
             part.follow()
         if self.loaded:
             _show(self._side_body, self._part(["Explore", "Edit"][self._side.active or 0]).layout)
+            if not self._left.objects:
+                self._left.objects = self._late
         equation, name = equation_of(self.session.problem), self._showing()
         if (shape := (equation.variables, equation.t_end, bool(equation.model.ranges))) != self._shape:
             self._shape, self._views, self._unsuited = shape, {}, paragraph()
