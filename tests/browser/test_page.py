@@ -143,7 +143,9 @@ def test_every_preset_with_every_tab(server, visit, name):
     visitor = visit(address(server, problem, steps=2))
     visitor.wait_for_plot("Learned and reference", "reference")
     plots = {
-        "Density": ("Learned minus", "image" if problem.t_end or len(problem.variables) > 1 else "gap"),
+        "Density": ("Reference density", "image")
+        if problem.t_end or len(problem.variables) > 1
+        else ("Learned minus", "gap"),
         "Integrals": ("E[", "reference"),
         "Method": ("The waves", "wave 0"),
     }
