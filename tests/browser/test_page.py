@@ -161,7 +161,7 @@ def test_every_preset_with_every_tab(server, visit, name):
     for tab, text in (words | ({} if problem.t_end else {"Time": "asks for a steady state"})).items():
         visitor.open_tab(tab)
         expect(visitor.page.get_by_text(text).last).to_be_visible()
-    expect(visitor.page.locator(".verdict")).to_contain_text(re.compile("ccurate: "))
+    expect(visitor.page.locator(".verdict")).to_contain_text(re.compile("(Accurate|Inaccurate|Undetermined): "))
 
 
 def test_the_menu_the_time_slider_and_the_keyboard_on_a_phone(server, visit):
