@@ -41,11 +41,12 @@ async def visit(port, seed, until='"Accurate: '):
             await socket.write_message(json.dumps(part))
         return time.perf_counter()
 
-    await send("PULL-DOC-REQ", {})
     plotted, asked, answers = None, None, [0.0]
     while (message := await asyncio.wait_for(socket.read_message(), 300)) is not None:
         text, now = message if isinstance(message, str) else "", time.perf_counter()
-        if "PULL-DOC-REPLY" in text:
+        if '"ACK"' in text:
+            await send("PULL-DOC-REQ", {})
+        elif "PULL-DOC-REPLY" in text:
             await send("PATCH-DOC", READY)
         elif "SERVER-INFO-REPLY" in text:
             answers, asked = [*answers, now - asked], None
