@@ -1,8 +1,10 @@
 """The command line's grammar. Nothing heavy is imported here, so --help answers at once."""
 
 import argparse
+import atexit
 import os
 import sys
+import threading
 from collections.abc import Sequence
 
 from fpexplorer import __version__
@@ -60,8 +62,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _leave_at_once(interrupted: threading.Event) -> None:
+    """Unloading torch takes a second, and can fail if its import was cut short."""
+    if interrupted.is_set():
+        os._exit(INTERRUPTED)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options, interrupted = _parser().parse_args(arguments), threading.Event()
+    if arguments is None:  # registered before the libraries' own handlers, so it runs after they have cleaned up
+        atexit.register(_leave_at_once, interrupted)
     try:
         from fpexplorer import commands
 
@@ -71,6 +81,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except KeyboardInterrupt:
         print("fpexplorer: interrupted", file=sys.stderr, flush=True)
-        if arguments is None:
-            os._exit(INTERRUPTED)  # unloading torch takes a second, and can fail if its import was cut short
+        interrupted.set()
         return INTERRUPTED
