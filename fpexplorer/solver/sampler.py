@@ -12,7 +12,7 @@ from fpexplorer.solver.flow import Flow
 from fpexplorer.solver.layers import frozen_copy
 from fpexplorer.solver.mixture import Mixture
 
-GROUP = 128  # samples of one component that pass through the network together
+GROUPS = (32, 128)  # samples of one component that pass through the network together, in a small and a large draw
 LOOKUP = 512
 CHUNK_VALUES = 2**20  # hidden or output values at a time
 
@@ -105,14 +105,15 @@ class TunedSampler:
         labels = _labels(picks.numpy(), components.shares[0].numpy())
         # Sort the samples by component, and pad each component to whole groups.
         counts = np.bincount(labels, minlength=self.network.components)
-        groups = -(-counts // GROUP)
+        group = GROUPS[count > 256 * len(counts)]
+        groups = -(-counts // group)
         slots = np.empty(count, dtype=np.int64)
-        padding = np.cumsum(groups * GROUP - counts) - (groups * GROUP - counts)
+        padding = np.cumsum(groups * group - counts) - (groups * group - counts)
         slots[labels.argsort(kind="stable")] = np.arange(count) + np.repeat(padding, counts)
         index = torch.from_numpy(slots).expand(n, -1)
-        padded = z.new_zeros(n, groups.sum() * GROUP).scatter_(1, index, z).unflatten(1, (-1, GROUP)).transpose(0, 1)
+        padded = z.new_zeros(n, groups.sum() * group).scatter_(1, index, z).view(n, -1, group).transpose(0, 1)
         owners = torch.from_numpy(np.repeat(np.arange(len(groups)), groups))
-        size = max(1, CHUNK_VALUES // GROUP // max(32, n))
+        size = max(1, CHUNK_VALUES // group // max(32, n))
         parts = [
             components.push(part[None], own)[0]
             for part, own in zip(padded.split(size), owners.split(size), strict=True)
