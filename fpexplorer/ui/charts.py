@@ -16,7 +16,11 @@ _SHORT_TICKS = """
     if (size < 1e-9 * Math.abs(ticks[1] - ticks[0]) && ticks[1] / ticks[0] < 2) return "0";
     return (size && (size < 1e-3 || size >= 1e6) ? value.toExponential() : String(value)).replace(/-/g, "−");
 """
-_DIVERGING = palettes.interp_palette([palette.REFERENCE, "#f7f7f7", palette.LEARNED], 101)
+_FOCUSABLE = ":host(.bk-hidden) { visibility: visible; } :host(:focus-within) { opacity: 1; }"
+_DIVERGING = {
+    dark: palettes.interp_palette([palette.REFERENCE, zero, palette.LEARNED], 101)
+    for dark, zero in ((False, "#f7f7f7"), (True, "#1c1c1c"))
+}
 
 
 def _compact(values: Any) -> np.ndarray:
@@ -39,10 +43,11 @@ class Chart:
             background_fill_alpha=0, border_fill_alpha=0, min_border_right=12, toolbar_inner=True, **options,
         )  # fmt: skip
         plot, self._ticks = self.figure, models.CustomJSTickFormatter(code=_SHORT_TICKS)
-        plot.toolbar.update(logo=None, autohide=True)
-        plot.title.update(text_font_size="13px", standoff=2)
+        plot.toolbar.update(logo=None, autohide=True, stylesheets=[_FOCUSABLE])
+        plot.title.update(text_font_size="13px", standoff=4)
         for axis in plot.axis:
             axis.update(axis_label_text_font_style="normal", axis_label_standoff=2, minor_tick_line_color=None)
+            axis.major_label_text_font_size = "12px"
             axis.ticker.desired_num_ticks, axis.formatter = 5, self._ticks
         corners = self.add("frame", models.Scatter, line_color=None, fill_color=None)
         self.feed("frame", (1, 10), (1, 10))
@@ -85,9 +90,7 @@ class Chart:
     def theme(self, dark: bool) -> None:
         if self.stale("theme", dark):
             ink, line = palette.ink(dark), palette.EARLIER
-            self.figure.update(
-                outline_line_color=line, outline_line_alpha=0.4, background_fill_alpha=0, border_fill_alpha=0
-            )
+            self.figure.update(outline_line_color=line, outline_line_alpha=0.4)
             self.figure.title.text_color = ink
             for axis in self.figure.axis:
                 axis.update(
@@ -139,7 +142,7 @@ class Histogram(Chart):
 class Heat(Chart):
     def __init__(self, title: str, across: str, up: str, signed: bool = False) -> None:
         super().__init__(title, across, up)
-        self._mapper = models.LinearColorMapper(palette=_DIVERGING if signed else palettes.Viridis256, low=0, high=1)
+        self._mapper = models.LinearColorMapper(palette=palettes.Viridis256, low=0, high=1)
         self._signed = signed
         self.add("image", models.Image, ("image", "x", "y", "dw", "dh"), color_mapper=self._mapper)
         bar = models.ColorBar(
@@ -150,6 +153,11 @@ class Heat(Chart):
             ticker=models.BasicTicker(desired_num_ticks=4),
         )
         self.figure.add_layout(bar, "right")
+
+    def theme(self, dark: bool) -> None:
+        super().theme(dark)
+        if self._signed:
+            self._mapper.palette = _DIVERGING[dark]
 
     def show(self, image: np.ndarray | None, across: Limits, up: Limits, top: float | None = None) -> None:
         self.frame(across, up)

@@ -1,10 +1,11 @@
 """The dashboard as users meet it: a page under `panel serve`, or a cell's output in JupyterLab."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import panel as pn
 import panel_material_ui as mui
+from bokeh.themes import Theme
 from panel.util import edit_readonly
 
 from fpexplorer import limits, link
@@ -19,6 +20,9 @@ from fpexplorer.ui.session import Session
 
 FIRST_PRESET = "ring"
 _THEME = {"light": {"palette": {"primary": {"main": "#0b63a8"}}}, "dark": {"palette": {"primary": {"main": "#6db8f2"}}}}
+_BAR = {"& .MuiToolbar-root": {"minHeight": "48px !important"}, "& .header": {"background": "#0b63a8", "color": "#fff"}}
+# The page restyles the plots that it finds at first, but not later ones. It spares whatever a Bokeh theme names.
+_SELF_STYLED = ("Axis", "ColorBar", "Grid", "Plot", "Title")
 
 
 def _served() -> bool:
@@ -71,8 +75,8 @@ class Dashboard:
     def _page(self, title: str) -> mui.Page:
         screen = PageFrames(self._session).screen
         screen.layout.param.update(styles={"--room": "calc(100vh - 62px)"}, margin=(4, 6, 0, 6))
-        bar = {"& .MuiToolbar-root": {"minHeight": "48px !important"}}
-        page = mui.Page(title=title, main=[screen.layout], busy_indicator=None, theme_config=_THEME, sx=bar)
+        page = mui.Page(title=title, main=[screen.layout], busy_indicator=None, theme_config=_THEME, sx=_BAR)
+        cast(Any, pn.state.curdoc).theme = Theme(json={"attrs": {name: {} for name in _SELF_STYLED}})
         with edit_readonly(page):  # tied to Panel's global flag, each callback would walk every model of every page
             page.busy = False
 

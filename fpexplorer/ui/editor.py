@@ -16,7 +16,7 @@ FIELDS: dict[str, tuple[str, str, Any]] = {
     "drift": ("Drift", "One line per variable. A new name becomes a slider.", True),
     "potential": ("Potential", "Adds its downhill slope to the drift.", False),
     "noise": ("Noise", "One entry, a line per variable, or rows with ; between entries.", True),
-    "noise_field": ("That entry gives", "", {"the noise B": "noise", "the diffusion tensor B Bᵀ": "diffusion_tensor"}),
+    "noise_field": ("The noise entry gives", "", {"the noise B": "noise", "the diffusion tensor B Bᵀ": "diffusion_tensor"}),
     "calculus": ("Calculus", "", {"Itô": "ito", "Stratonovich": "stratonovich"}),
     "t_end": ("End time", "Leave it empty for the steady state.", False),
     "initial": ("Start", "", list(form.STARTS)),
@@ -47,9 +47,8 @@ class Editor(Part):
         self._texts: dict[str, str] = {}
         self._pending: dict[str, str] = {}
         widgets = list(self._widgets.values())
-        self.layout = column(
-            *widgets[:4], self.button("Apply", self._apply, variant="contained"), *widgets[4:], margin=(6, 0)
-        )
+        apply = self.button("Apply", self._apply, variant="contained", margin=(0, 6, 10, 6))
+        self.layout = column(*widgets[:4], apply, *widgets[4:], margin=(6, 0))
 
     def _mark(self, error: ProblemError | None) -> None:
         wrong = error and (form.field_of(error) if form.field_of(error) in FIELDS else "drift")

@@ -37,6 +37,10 @@ _LEFT = """
 _TAB_STYLE = {
     "minHeight": 36,
     "& .MuiTab-root": {"textTransform": "none", "minHeight": 36, "minWidth": 60, "fontSize": 15, "py": 0},
+    # On a phone the tabs take two rows, which the sliding underline cannot follow.
+    "& [role=tablist]": {"flexWrap": "wrap"},
+    "& .MuiTabs-indicator": {"display": "none"},
+    "& .Mui-selected": {"boxShadow": "inset 0 -2px currentColor"},
 }
 
 
@@ -74,9 +78,7 @@ class Screen:
         self.frame()
 
     def _tabs(self, names: list[str]) -> mui.TabMenu:
-        tabs = mui.TabMenu(
-            items=names, active=0, variant="scrollable", sizing_mode="stretch_width", margin=(0, 4), sx=_TAB_STYLE
-        )
+        tabs = mui.TabMenu(items=names, active=0, sizing_mode="stretch_width", margin=(0, 4), sx=_TAB_STYLE)
         tabs.param.watch(self.redraw, "active")
         return tabs
 

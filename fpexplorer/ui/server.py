@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import os
 import secrets
 import signal
@@ -31,9 +32,15 @@ def _leave(*_: object) -> None:
 
 
 def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """A tab that closes in the middle of a frame is no fault."""
     if not isinstance(context.get("exception"), WebSocketClosedError):
         loop.default_exception_handler(context)
+
+
+def _overlook_closed_tabs(loop: asyncio.AbstractEventLoop) -> None:
+    """A tab that closes in the middle of a frame is no fault, and a class would fill the log with them."""
+    loop.set_exception_handler(_report)
+    for name in ("bokeh.server.views.ws", "panel.io.document"):
+        logging.getLogger(name).addFilter(lambda record: "connection was closed" not in record.getMessage())
 
 
 def _require_free(address: str, port: int) -> None:
@@ -77,6 +84,6 @@ def serve(
     # After any fork: run the first problem's pilot ahead of the first visit, and keep that run for all who follow.
     Player(problem, Settings(), limits.SERVER_SECONDS)
     gc.freeze()  # the collector need never look at the libraries again
-    server.io_loop.asyncio_loop.set_exception_handler(_report)
+    _overlook_closed_tabs(server.io_loop.asyncio_loop)
     server.start()
     server.io_loop.start()

@@ -63,6 +63,7 @@ class Share(Part):
             max_file_size=limits.UPLOAD_BYTES,
             margin=(3, 6),
             size="small",
+            sx={"&:focus-within": {"outline": "2px solid #888", "outlineOffset": 2}},
         )
         self.bind(self._upload, self._open)
         self.layout = column(

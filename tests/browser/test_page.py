@@ -17,7 +17,7 @@ from tests.laws import line
 FOCUSED = """() => {
     let focused = document.activeElement;
     while (focused.shadowRoot?.activeElement) focused = focused.shadowRoot.activeElement;
-    return focused.type == "range" ? "slider" : focused.innerText;
+    return focused.type == "range" ? "slider" : focused.title || focused.innerText;
 }"""
 ROOT = Path(__file__).parents[2]
 expect.set_options(timeout=90_000)
@@ -185,8 +185,14 @@ def test_the_menu_the_time_slider_and_the_keyboard_on_a_phone(server, visit):
         "Slow motion",
         "Pin",
         "Live",
+        "Save",
     ]
     assert not [word for word in wanted if not any(word in text and len(text) < 60 for text in reached)]
+    visitor.page.get_by_role("button", name="Tuned method").press("ArrowRight")
+    paper = visitor.page.get_by_role("button", name="Paper's method")
+    expect(paper).to_be_focused()
+    visitor.page.keyboard.press("Enter")
+    expect(paper).to_have_attribute("aria-pressed", "true")
     edges = visitor.page.locator(".bk-Figure, .verdict").evaluate_all(
         "all => all.map(e => e.getBoundingClientRect().right)"
     )

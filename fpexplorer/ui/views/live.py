@@ -13,6 +13,7 @@ from fpexplorer.ui.scene import Scene
 from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
 
 CURVE_POINTS = 30
+FINE_SAMPLES = 8192  # with fewer, even perfect samples may score above the bar for "accurate"
 DENSITY = "Learned and reference density"
 
 
@@ -25,10 +26,11 @@ def _angle(points: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means over blocks of steps. The tuned loss is an unbiased estimate, which can dip below zero."""
+    """Means over blocks of steps. The tuned loss can dip below zero, so no mean is shown below its standard error."""
     size = max(1, len(losses) // CURVE_POINTS)
     blocks = losses[: len(losses) // size * size].reshape(-1, size)
-    return (np.arange(len(blocks)) + 1) * size, np.abs(blocks.mean(1)).clip(1e-12, 1e12)
+    means = np.maximum(np.abs(blocks.mean(1)), blocks.std(1) / size**0.5)
+    return (np.arange(len(blocks)) + 1) * size, means.clip(1e-12, 1e12)
 
 
 class Curve(Chart):
@@ -47,12 +49,13 @@ class Curve(Chart):
         values = np.r_[own[1], pinned[1], [bar] * bool(bar)]
         values = values[values > 0] if (values > 0).any() else np.array([1e-3, 1.0])
         across = (0, max(planned, *pinned[0][-1:], 1) * 1.02)
-        self.frame(across, (10 ** np.floor(np.log10(values.min() / 1.1)), 10 ** np.ceil(np.log10(values.max() * 1.1))))
+        low, high = np.floor(np.log10(values.min() / 1.1)), np.ceil(np.log10(values.max() * 1.1))
+        self.frame(across, (0.9 * 10 ** min(low, high - 2), 1.1 * 10**high))  # room for three labels at least
         self.feed("learned", *own)
         self.feed("latest", own[0][-1:], own[1][-1:])
         self.feed("pinned", *(pinned if len(pinned[0]) else ()))
-        if bar and self.stale("bar", across):
-            self.feed("bar", across, (bar, bar))
+        if self.stale("bar", across, bar):
+            self.feed("bar", *((across, (bar, bar)) if bar else ()))
 
 
 class LiveView(View):
@@ -74,7 +77,7 @@ class LiveView(View):
         if self._complete:
             return
         self._complete, self._loss = True, Curve("Loss", "loss")
-        self._distance = Curve("Distance to the reference", "KS (dotted: accurate)")
+        self._distance = Curve("Distance", "KS")
         if self._planar:
             self._density = self.keep(Histogram(DENSITY, ""))
             self._left.append(cell(self._density, 300, 0.66))
@@ -116,5 +119,10 @@ class LiveView(View):
             steps = sorted(distances)
             return np.array(steps), np.array([max(distances[step], 1e-4) for step in steps])
 
-        pinned = curve(pin.distances if pin else {})
-        self._distance.show(max(planned, *session.distances, 1), curve(session.distances), pinned, ACCURATE)
+        count, pinned = len(scene.learned()), curve(pin.distances if pin else {})
+        if count < FINE_SAMPLES:
+            self._distance.label("Distance (rough)", up=f"KS of {count:,} samples")
+        else:
+            self._distance.label("Distance to the reference", up="KS (dotted: accurate)")
+        bar = ACCURATE if count >= FINE_SAMPLES else 0
+        self._distance.show(max(planned, *session.distances, 1), curve(session.distances), pinned, bar)

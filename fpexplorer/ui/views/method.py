@@ -24,10 +24,10 @@ STYLES: tuple[dict[str, Any], ...] = (
     {"line_width": 1.5, "line_dash": "dotted"},
 )
 CAPTION = (
-    "Left: the three plane waves whose weak residual is largest on the present samples (in a plane, their crests), "
-    "with the strongest drawn solid. A right answer gives every wave a residual of zero, but small residuals do not "
-    "prove an answer right. Middle: the drift. Right: each sample against its noise; the tuned sampler has one branch "
-    "per component. To watch this unfold, choose From noise and Slow motion."
+    "First, the three plane waves whose weak residual is largest on the samples shown, with the strongest drawn solid. "
+    "In a plane, lines mark their crests, and the troughs too of a long wave. A right answer leaves only sampling "
+    "noise, but small residuals do not prove an answer right. Second, the drift. Third, each sample against its noise; "
+    "the tuned sampler has one branch per component. To watch this unfold, choose From noise and Slow motion."
 )
 
 
@@ -72,7 +72,8 @@ class MethodView(View):
             fine = _lattice(scene, limits, 32)
             for rank, wave in enumerate(found):
                 turns = np.nan_to_num(wave.phase(fine).reshape(32, 32).T / (2 * np.pi))
-                crests = np.arange(np.ceil(turns.min()), min(turns.max(), turns.min() + 30))
+                gap = 1 if np.ptp(turns) > 1.5 else 0.5  # a long wave may have no crest in view
+                crests = np.arange(gap * np.ceil(turns.min() / gap), min(turns.max(), turns.min() + 30), gap)
                 self._waves.feed(f"wave {rank}", *shapes.level_lines(turns, limits[0], limits[1], crests))
         elif isinstance(self._waves, Histogram):
             self.marginal(self._waves, scene, 0, limits[0])

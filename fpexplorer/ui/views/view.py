@@ -15,13 +15,13 @@ from fpexplorer.ui.shapes import Limits
 
 C = TypeVar("C", bound=Chart)
 
-ROW = 246  # pixels: two rows fit a screen that is 768 high
+ROW = 244  # pixels: two rows fit a screen that is 768 high
 
 
 def cell(chart: Chart, basis: int = 280, rows: float = 1, grow: float = 1) -> pn.pane.Bokeh:
     """A chart that shares a row with others, and gets a row of its own on a phone."""
     styles = {"flex": f"{grow} 1 {basis}px", "min-width": "0", "max-width": "100%"}
-    chart.figure.update(height=int(ROW * rows), styles=styles)
+    chart.figure.update(height=int(ROW * rows), styles=styles, margin=(5, 0, 0, 0))
     return pn.pane.Bokeh(chart.figure)
 
 
