@@ -7,7 +7,7 @@ from benchmarks import simulator
 from benchmarks.report import header, row, timed
 from fpexplorer.solution import reference_of
 
-NOISE = 0.007  # what 50,000 perfect samples may score
+NOISE = 0.009  # what 50,000 perfect samples may score, at the worst of 20 tries
 TILTED = {"tilt": {"value": 0, "min": -0.3, "max": 0.3}, "sigma": {"value": 1, "min": 0.8, "max": 2}}
 PROBLEMS = [
     fp.Problem.preset("ring"),
@@ -16,17 +16,25 @@ PROBLEMS = [
 ]
 
 
+def simulating(targets):
+    """The seconds for 2,000 paths, with the cheapest steps that serve all the targets."""
+    setting = simulator.cheapest(targets, 50_000)[0]
+    return np.median([timed(simulator.simulate, targets[0][0], 2000, *setting)[1] for _ in range(5)])
+
+
 def main():
-    header("Family", "Training (s)", "Worst KS of 20", "Worst corner", "2,000 samples (ms)", "torchsde (ms)", "Ratio")
+    rivals = "torchsde, one recipe (ms)", "Ratio", "torchsde, retuned (ms)", "Ratio"
+    header("Family", "Training (s)", "Worst KS of 20", "Worst corner", "2,000 samples (ms)", *rivals)
     for problem in PROBLEMS:
         family, seconds = timed(fp.solve, problem, over=list(problem.values), progress=False)
         random = np.random.default_rng(0)
         settings = [{name: random.uniform(*span) for name, span in family.ranges.items()} for _ in range(20)]
-        errors = [family.at(**values).check().distance for values in settings]
         ours = np.median([timed(lambda v=values, f=family: f.at(**v).sample(2000))[1] for values in settings])
-        member = family.at(**settings[0])
-        views = reference_of(member).views(float(problem.t_end is not None))
-        setting = simulator.cheapest(member.problem, views, max(errors[0] + 0.001, NOISE), 50_000)[0]
-        theirs = timed(simulator.simulate, member.problem, 2000, *setting)[1]
-        worst = f"{max(errors):.3f}", f"{family.check(n=0).distance:.3f}"
-        row(problem.name, seconds, *worst, 1e3 * ours, 1e3 * theirs, theirs / ours)
+        members, end = [family.at(**values) for values in settings], float(problem.t_end is not None)
+        targets = [
+            (member.problem, reference_of(member).views(end), max(member.check().distance + 0.001, NOISE))
+            for member in members
+        ]
+        worst = f"{max(member.check().distance for member in members):.3f}", f"{family.check(n=0).distance:.3f}"
+        common, retuned = simulating(targets), np.median([simulating([target]) for target in targets[:5]])
+        row(problem.name, seconds, *worst, 1e3 * ours, 1e3 * common, common / ours, 1e3 * retuned, retuned / ours)

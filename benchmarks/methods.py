@@ -47,8 +47,8 @@ def compare(name):
         "paper" if name == "ring" else "paper, cut short",
         train(problem, "paper", float("inf") if name == "ring" else PAPER_SECONDS)[-5:],
     )
-    to_bar = simulator.cheapest(problem, views, BAR, count // 4 * (1 + 3 * (equation.dimension > 2)))[2]
-    (scheme, horizon, steps), found, seconds = simulator.cheapest(problem, views, error + 0.001, count)
+    to_bar = simulator.cheapest([(problem, views, BAR)], count // 4 * (1 + 3 * (equation.dimension > 2)))[2]
+    (scheme, horizon, steps), found, seconds = simulator.cheapest([(problem, views, error + 0.001)], count)
     row(
         name,
         f"torchsde ({scheme}, {steps} steps to t = {horizon})",

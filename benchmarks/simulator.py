@@ -12,7 +12,7 @@ from fpexplorer.problem.settling import first_cloud
 
 SCHEMES = {"euler": 1, "heun": 2}  # evaluations per step
 STEPS = [2**power for power in range(3, 12)]
-HORIZONS = (1, 2, 4, 8, 16, 32)
+HORIZONS = (1, 2, 4, 8, 16, 32, 64, 128)
 
 
 class Additive(torch.nn.Module):
@@ -39,12 +39,19 @@ def simulate(problem, count, scheme, horizon, steps):
     return np.nan_to_num(torch.cat(parts).numpy(), nan=1e6, posinf=1e6, neginf=-1e6).clip(-1e6, 1e6)
 
 
-def cheapest(problem, views, bar, count):
-    """The setting, its error and its time for `count` paths. The search itself is not charged."""
-    settings = product(SCHEMES, [problem.t_end] if problem.t_end else HORIZONS, STEPS)
+def cheapest(targets, count):
+    """The first setting at which `count` paths meet every target, which is a problem, its reference's views and a bar.
+
+    It comes with its error and its time for the last target. The search itself is not charged.
+    """
+    targets, t_end = list(targets), targets[0][0].t_end
+    settings = product(SCHEMES, [t_end] if t_end else HORIZONS, STEPS)
     for setting in sorted(settings, key=lambda setting: SCHEMES[setting[0]] * setting[2]):
-        if all(views.distance(simulate(problem, few, *setting)) < bar + views.chance(few) for few in (1000, 16_000)):
-            cloud, seconds = timed(simulate, problem, count, *setting)
-            if (error := views.distance(cloud)) <= bar:
-                return setting, error, seconds
+        for paths, (problem, views, bar) in product((1000, 16_000, count), targets):
+            cloud, seconds = timed(simulate, problem, paths, *setting)
+            if (error := views.distance(cloud)) > bar + (views.chance(paths) if paths < count else 0):
+                targets.sort(key=lambda target, hard=problem: target[0] is not hard)  # it will likely fail the next too
+                break
+        else:
+            return setting, error, seconds
     raise RuntimeError("torchsde did not reach the bar")

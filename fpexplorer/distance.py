@@ -43,7 +43,8 @@ class Views:
             principal = thick if len(thick) <= 6 else thick[[0, 1, -4, -3, -2, -1]]
             random = np.random.default_rng(7).standard_normal((RANDOM_DIRECTIONS, n))
             directions = np.concatenate([principal, random, np.ones((1, n))])
-            names = ["a principal axis"] * len(principal) + ["an oblique direction"] * len(random) + ["the variables' sum"]
+            names = ["a principal axis"] * len(principal) + ["an oblique direction"] * len(random)
+            names.append("the variables' sum")
             alive = np.square(directions @ axes) @ variances > 1e-4 * np.square(directions).sum(1)
             self._directions, self._planar = directions[alive], n == 2 and variances[0] > 1e-3
             self.names += [name for name, keep in zip(names, alive, strict=True) if keep]

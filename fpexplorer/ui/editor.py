@@ -16,7 +16,11 @@ FIELDS: dict[str, tuple[str, str, Any]] = {
     "drift": ("Drift", "One line per variable. A new name becomes a slider.", True),
     "potential": ("Potential", "Adds its downhill slope to the drift.", False),
     "noise": ("Noise", "One entry, a line per variable, or rows with ; between entries.", True),
-    "noise_field": ("The noise entry gives", "", {"the noise B": "noise", "the diffusion tensor B Bᵀ": "diffusion_tensor"}),
+    "noise_field": (
+        "The noise entry gives",
+        "",
+        {"the noise B": "noise", "the diffusion tensor B Bᵀ": "diffusion_tensor"},
+    ),
     "calculus": ("Calculus", "", {"Itô": "ito", "Stratonovich": "stratonovich"}),
     "t_end": ("End time", "Leave it empty for the steady state.", False),
     "initial": ("Start", "", list(form.STARTS)),
