@@ -76,7 +76,8 @@ def interval_weights(
     residual = values[2] - values[0]
     for weight, rate in zip(simpson, rates, strict=True):
         residual.sub_(rate, alpha=weight)
-    gap = sum(weight * rate[..., :GAP_POINTS] for weight, rate in zip(simpson - trapezoid, rates, strict=True))
+    gaps = [weight * rate[..., :GAP_POINTS] for weight, rate in zip(simpson - trapezoid, rates, strict=True)]
+    gap = gaps[0] + gaps[1] + gaps[2]
     doubt = DOUBT * gap.square().mean(-1, keepdim=True) + residual.shape[-1] * gap.mean(-1, keepdim=True).square()
     added = _cancelling(residual, doubt[..., None, :, :])
     # Keep only what the weights say about the present positions, or they would gather noise from every interval.

@@ -1,10 +1,10 @@
 """The loops that keep a screen moving, in a served page and in a notebook."""
 
-import asyncio
 import threading
 import time
 from contextlib import suppress
 from typing import Any, cast
+from weakref import WeakSet
 
 import panel as pn
 from panel.io import notebook
@@ -23,8 +23,6 @@ DRAWING_SHARE = 0.3  # of the process's time, for all pages together; the rest i
 class Frames:
     """Draws a screen for as long as something can change. With many pages, each gets fewer frames."""
 
-    _running = 0
-
     def __init__(self, session: Session, served: bool = False) -> None:
         self._awake = False
         self.screen = Screen(session, self.wake, served)
@@ -35,7 +33,7 @@ class Frames:
     def _draw(self) -> None:
         self.screen.frame()
 
-    def _frame(self) -> float | None:
+    def _frame(self, pages: int = 1) -> float | None:
         """Returns the time until the next frame, or None if there is no need for one."""
         began = time.monotonic()
         with self.screen.session.lock:
@@ -45,7 +43,14 @@ class Frames:
                 self._awake = False
                 return None
         spent = time.monotonic() - began
-        return min(max(FRAME_SECONDS, spent * Frames._running / DRAWING_SHARE), 3.0) - min(spent, FRAME_SECONDS - 0.02)
+        return min(max(FRAME_SECONDS, spent * pages / DRAWING_SHARE), 3.0) - min(spent, FRAME_SECONDS - 0.02)
+
+
+_moving: WeakSet[Frames] = WeakSet()
+
+
+def _count_moving() -> int:
+    return sum(not frames.screen.session.closed for frames in _moving)
 
 
 class PageFrames(Frames):
@@ -71,28 +76,17 @@ class PageFrames(Frames):
     def wake(self) -> None:
         if not self._awake:
             self._awake = True
-            self._task = asyncio.get_running_loop().create_task(self._loop())
+            self._document.add_timeout_callback(self._tick, 0)
 
-    async def _loop(self) -> None:
-        Frames._running += 1
-        try:
-            while not self.screen.session.closed and (pause := await self._locked_frame()) is not None:
-                await asyncio.sleep(pause)
-        finally:
-            Frames._running -= 1
-
-    async def _locked_frame(self) -> float | None:
-        """Bokeh lets a document change only inside its own callbacks."""
-        done: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
-
-        def callback() -> None:
-            with set_curdoc(self._document):
-                done.set_result(self._frame())
-
-        self._document.add_next_tick_callback(callback)
-        while not done.done() and not self.screen.session.closed:
-            await asyncio.wait([done], timeout=1)
-        return done.result() if done.done() else None
+    async def _tick(self) -> None:
+        """Bokeh lets a document change only inside its own callbacks, and keeps those that are async on one thread."""
+        _moving.add(self)
+        with set_curdoc(self._document):
+            pause = None if self.screen.session.closed else self._frame(_count_moving())
+        if pause is None:
+            _moving.discard(self)
+        else:
+            self._document.add_timeout_callback(self._tick, round(1000 * pause))
 
     def _draw(self) -> None:
         super()._draw()
