@@ -112,6 +112,12 @@ def _bounce(equation: Equation, x: Tensor, noise: Noise) -> Tensor:
     return domain.fold(x)
 
 
+def _tamed(move: Tensor, room: Tensor) -> Tensor:
+    """The move, shortened to fit the room of every variable. It keeps its direction, so a path still goes downhill."""
+    move = move.clamp(-1e200, 1e200)
+    return move / (move.abs() / room).where(room > 0, 0).amax(-2, keepdim=True).clamp(min=1)
+
+
 def step(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: Tensor, splits: int = 0) -> Tensor:
     """Heun's step for the drift, with the noise taken half a step ahead; `dw` has variance dt.
 
@@ -135,9 +141,7 @@ def step(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: 
     if not (change.abs().amax(-1, keepdim=True) <= spread).all():
         rough = (~(change.abs() <= spread + move.abs() / 2)).any(-2)
         if splits == MOST_SPLITS:
-            result = torch.where(
-                rough[..., None, :], x + kick + move.clamp(-(spread + x.abs()), spread + x.abs()), result
-            )
+            result = torch.where(rough[..., None, :], x + kick + _tamed(move, spread + x.abs() / 2), result)
         elif rough.any():
             result.mT[rough] = _split(equation, x, t, dt, dw, spread, splits, rough)
     return _bounce(equation, result, noise)

@@ -49,7 +49,8 @@ def _satisfies(equation: Equation, log_density: LogDensity, points: Tensor) -> b
         current = drift - equation.noise(x).tensor()[0] @ slope / 2 + 0 * x
         spreading = [torch.autograd.grad(row.sum(), x, retain_graph=True)[0][i] for i, row in enumerate(current)]
     residual = (sum(spreading) + (current * slope).sum(0)).abs()
-    if not (residual <= 1e-5 * (drift * slope).abs().sum(0).median()).all():
+    terms = (drift * slope).abs().sum(0)
+    if not (residual <= 1e-5 * terms.median() + 1e-10 * terms).all():
         return False
     domain = equation.domain
     if domain.has_walls and current.abs().max() > 1e-6 * drift.abs().max():  # a current might cross a wall

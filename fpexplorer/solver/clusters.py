@@ -5,6 +5,7 @@ from torch import Tensor
 
 POINTS = 4096  # enough to place the centres
 SOFTENINGS = 3
+THINNEST = 1e-4  # a variance
 
 
 def _squared_distances(centres: Tensor, y: Tensor) -> Tensor:
@@ -34,6 +35,16 @@ def move_centres(centres: Tensor, y: Tensor, rounds: int) -> Tensor:
         owned = members(centres, y)
         centres = (owned @ y.mT + centres) / (owned.sum(-1, keepdim=True) + 1)
     return centres
+
+
+def _covariance_power(y: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(y[:, :POINTS].cov().reshape(len(y), len(y)))
+    return vectors * (values.clamp(min=0) + THINNEST) ** power @ vectors.T
+
+
+def carry_centres(centres: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    """Stretch the centres from one cloud's covariance to another's. Lloyd's iteration loses a thin cloud that turns."""
+    return centres @ _covariance_power(source, -0.5) @ _covariance_power(target, 0.5)
 
 
 def tightest(clouds: Tensor, clusters: int, random: torch.Generator) -> tuple[int, Tensor]:

@@ -191,15 +191,20 @@ class EvolvingPilot(Pilot):
         most = int(min(MOST_NODES, NODE_VALUES / (self.settings * self.count * self.equation.dimension))) // 2
         while len(nodes) < most:
             errors = (np.abs(CubicSpline(roots[nodes], moments[nodes])(roots) - moments) / tolerance).max(1)
-            rough = [(errors[a:b].max(), (a + b) // 2) for a, b in pairwise(nodes) if b - a >= 8 and a > 0]
+            rough = [(errors[a:b].max(), self._middle(a, b, 4)) for a, b in pairwise(nodes) if b - a >= 8 and a > 0]
             added = [middle for error, middle in sorted(rough, reverse=True) if error > 1]
             if not added:
                 break
             nodes = sorted(nodes + added[: most - len(nodes)])
-        return [int(i) for i in sorted(nodes + [(a + b) // 2 for a, b in pairwise(nodes)])]
+        return [int(i) for i in sorted(nodes + [self._middle(a, b, 2) for a, b in pairwise(nodes)])]
+
+    def _middle(self, a: int, b: int, room: int = 1) -> int:
+        """The index halfway in √t, and `room` from both ends. The grid may be very uneven, as after a point start."""
+        roots = np.sqrt(self._grid[a : b + 1])
+        return a + int(np.clip(np.abs(roots - (roots[0] + roots[-1]) / 2).argmin(), room, b - a - room))
 
     def targets(self, draw: WaveDraw) -> Targets:
-        middles = [(a + b) // 2 for a, b in pairwise(self._nodes)]
+        middles = [self._middle(a, b) for a, b in pairwise(self._nodes)]
         wanted, window, parts = {*self._nodes, *middles}, [], []
         batches = self._batches(self.count)
         excess: list[Tensor | None] = [None] * len(batches)
@@ -235,7 +240,7 @@ class EvolvingPilot(Pilot):
         return Targets.measure(waves, sine_and_cosine(waves.phases(chart(y))), excess), excess
 
     def held_out(self) -> list[tuple[float, Tensor, float]]:
-        between = [(a + b) // 2 for a, b in pairwise(self._nodes)]
+        between = [self._middle(a, b) for a, b in pairwise(self._nodes)]
         wanted = {between[round(share * (len(between) - 1))] for share in (0.25, 0.45, 0.65, 0.85, 1)}
         settings = torch.arange(min(self.settings, 8))
         work = len(self._grid) * self.equation.dimension * len(settings)
