@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -34,21 +35,30 @@ class Equation:
         self._noise, self.matrix, self.additive = self._compile_noise(varied)
         self._rooted: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
         self._check_tensor()
-        self.width = self.noise(self._example).width
+        self.width = self.noise(self.example).width
         self._corrected = model.stratonovich and not self.additive
         self._own_noise = self._corrected and not self.matrix and self._noise_is_own()
 
     @cached_property
-    def _example(self) -> Tensor:
+    def example(self) -> Tensor:
         """Points inside the domain. Their count is no size that a coefficient's result could have by chance."""
         count = self.dimension + 13
         z = torch.randn(self.dimension, count, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
         return self.domain.fold(z if self.initial is None else self.initial.push(z) + 1e-3 * z)
 
+    @property
+    def mentions_time(self) -> bool:
+        """Whether a coefficient may change in time. Nothing tells what a Python function does."""
+        parts = [self.model.drift, self.model.potential, self.model.noise]
+        if any(map(callable, parts)):
+            return True
+        trees = [tree for part in parts if part for tree in (part.trees if isinstance(part, Typed) else [part])]
+        return "t" in formula.names(*cast(list[formula.Node], trees))
+
     def _written(self, function: object, where: str, shapes: Sequence[Sequence[int]]) -> Written:
         assert callable(function)
-        written = Written(function, where, self.model.scope, self._example)
-        shape = written(self._example, {}).shape[:-1]
+        written = Written(function, where, self.model.scope, self.example)
+        shape = written(self.example, {}).shape[:-1]
         if not any(len(shape) == len(s) and all(b in (a, -1) for a, b in zip(shape, s, strict=True)) for s in shapes):
             cause = f"the function gives shape {tuple(shape)} for each point"
             raise ProblemError(where, cause, f"Return shape (count, {shapes[0][0]}).")
@@ -78,7 +88,7 @@ class Equation:
         noise, n, scope = self.model.noise, self.dimension, self.model.scope
         if not isinstance(noise, Typed):
             written = self._written(noise, self.model.noise_field, [[n], [1], [n, -1]])
-            return written, written(self._example, {}).ndim == 3, False
+            return written, written(self.example, {}).ndim == 3, False
         flat = evaluator(noise.trees, scope, varied)
         additive = all(name in ("t", "pi", *scope.constants()) for name in formula.names(*noise.trees))
         if noise.columns:
@@ -88,13 +98,13 @@ class Equation:
     def _check_tensor(self) -> None:
         where = self.model.noise_field
         if where == "diffusion_tensor" and self.matrix:
-            a = self._noise(self._example, self._inputs(self._example, 0.0)).nan_to_num()
+            a = self._noise(self.example, self._inputs(self.example, 0.0)).nan_to_num()
             if a.shape[0] != a.shape[1] or not torch.allclose(a, a.transpose(0, 1), rtol=1e-6, atol=0):
                 raise ProblemError(where, "the matrix is not symmetric", "Make entry (i, j) equal entry (j, i).")
             if self.model.stratonovich and not self.additive:
                 cause = "a Stratonovich equation depends on B itself, which a matrix B Bᵀ does not fix"
                 raise ProblemError(where, cause, "Give noise instead.")
-        if self.additive and not self.noise(self._example, (self.t_end or 0) * 1e-6).values.isfinite().all():
+        if self.additive and not self.noise(self.example, (self.t_end or 0) * 1e-6).values.isfinite().all():
             cause = "is not finite" if where == "noise" else "is not finite and positive semi-definite"
             raise ProblemError(where, f"its value {cause}", "Check its signs and its parameters.")
 
@@ -146,7 +156,7 @@ class Equation:
         index = torch.arange(self.dimension)[:, None]
         halves = [(index >> bit) % 2 == side for bit in range(self.dimension.bit_length()) for side in (0, 1)]
         t = (self.t_end or 0) * 0.37
-        slopes = (self._noise_slope(self._example, t, half * self._example) * ~half for half in halves)
+        slopes = (self._noise_slope(self.example, t, half * self.example) * ~half for half in halves)
         return not any(slope.nan_to_num().any() for slope in slopes)
 
     def _ito_correction(self, x: Tensor, t: Time) -> Tensor:
@@ -167,7 +177,7 @@ class Equation:
         """Whether the noise ties a walled variable to another. Paths then bounce along a·n, not along the normal n."""
         if not (self.matrix and self.domain.has_walls):
             return False
-        a = self.noise(self._example[:, :8], (self.t_end or 0) * 0.37).tensor().nan_to_num()
+        a = self.noise(self.example[:, :8], (self.t_end or 0) * 0.37).tensor().nan_to_num()
         return bool((a * (1 - torch.eye(self.dimension)) * self.domain.walled).any())
 
     @cached_property
@@ -178,7 +188,7 @@ class Equation:
         t, walls = (self.t_end or 0) * 0.37, []
         for bound, missing in ((self.domain.low, -torch.inf), (self.domain.high, torch.inf)):
             present = bound.isfinite() & self.domain.walled
-            values = self.noise(torch.where(present, bound, self._example), t).values
+            values = self.noise(torch.where(present, bound, self.example), t).values
             quiet = (values.movedim(-2, 0).flatten(1) == 0).all(1, keepdim=True)
             walls.append(torch.where(present & quiet, bound, missing))
         return (walls[0], walls[1]) if torch.cat(walls).isfinite().any() else None

@@ -10,6 +10,7 @@ from torch import Tensor
 from fpexplorer.errors import ProblemError
 from fpexplorer.problem import paths
 from fpexplorer.problem.equation import Equation
+from fpexplorer.problem.forcing import abrupt_times
 from fpexplorer.problem.settling import first_cloud
 from fpexplorer.work import checkpoint
 
@@ -41,6 +42,11 @@ def halved(times: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
 
 
+def merged(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Both sets in order, without those of `times` that all but meet a wanted one."""
+    return np.union1d(times[np.abs(times[:, None] - wanted).min(1) > 1e-9 * wanted[-1]], wanted)
+
+
 def _too_many_steps(most: int) -> ProblemError:
     cause = f"following the fastest motion to t_end takes more than {most:,} time steps"
     return ProblemError("t_end", cause, "Shorten t_end, leave it out to get the steady state, or raise budget.")
@@ -48,12 +54,13 @@ def _too_many_steps(most: int) -> ProblemError:
 
 def _stable_times(equation: Equation, x: Tensor, generator: torch.Generator, most: int) -> np.ndarray:
     assert equation.t_end is not None
-    times = [0.0]
-    for goal in equation.t_end * (np.arange(1, INTERVALS + 1) / INTERVALS) ** 2:
+    times, goals = [0.0], equation.t_end * (np.arange(1, INTERVALS + 1) / INTERVALS) ** 2
+    shortest = equation.t_end / (4 * most)  # a cloud that leaves a point asks for ever shorter steps
+    for goal in merged(abrupt_times(equation), goals):
         while times[-1] < goal:
             t = times[-1]
             longest = float(paths.longest_step(equation, x, t, generator, equation.t_end / 4000).min())
-            needed = max(1.0, np.ceil((goal - t) / max(longest, 1e-300)))
+            needed = max(1.0, np.ceil((goal - t) / max(longest, shortest)))
             ahead = t + (goal - t) * np.arange(min(needed, 16) + 1) / needed
             ahead[-1] = goal if needed <= 16 else ahead[-1]
             *_, x = evolve(equation, x, ahead, generator, mirrored=False)

@@ -8,6 +8,7 @@ from scipy import special
 
 from fpexplorer.distance import Views
 from fpexplorer.problem import Equation
+from fpexplorer.problem.forcing import abrupt_times
 from fpexplorer.reference import volumes
 from fpexplorer.reference.reference import FRACTIONS, JUDGED, Reference, even_uniforms
 from fpexplorer.reference.table import Table, mesh, middles
@@ -97,6 +98,8 @@ def solve_on_grid(equation: Equation, rough: np.ndarray, cells: int, steps: int 
 def grid_reference(equation: Equation, rough: np.ndarray) -> Reference | None:
     """`rough` holds points from every time, and sets the grid's extent."""
     if equation.dimension not in CELLS or not (np.ptp(rough, axis=0) > 0).all():
+        return None
+    if len(abrupt_times(equation)):  # its even steps could skip a pulse
         return None
     coarse, judged = None, (0.0,) if equation.t_end is None else JUDGED[::2]
     for level, cells in enumerate(CELLS[equation.dimension]):

@@ -7,7 +7,7 @@ import torch
 from scipy import linalg, special
 from scipy.integrate import solve_ivp
 
-from fpexplorer.problem import Equation
+from fpexplorer.problem import Equation, forcing
 from fpexplorer.reference.reference import FRACTIONS, Reference, cloud_size, even_uniforms
 from fpexplorer.work import checkpoint
 
@@ -56,7 +56,7 @@ def _constant_moments(terms: Terms, span: float) -> Terms:
     return move, mean, covariance
 
 
-def _varying_moments(equation: Equation, t_end: float) -> dict[float, Terms] | None:
+def _varying_moments(equation: Equation, t_end: float, steps: int) -> dict[float, Terms] | None:
     n = equation.dimension
 
     def split(state: np.ndarray) -> Terms:
@@ -71,7 +71,7 @@ def _varying_moments(equation: Equation, t_end: float) -> dict[float, Terms] | N
     start, times = np.r_[np.eye(n).ravel(), np.zeros(n * n + n)], np.array(FRACTIONS) * t_end
     scale = max(max(np.abs(_terms(equation, t)[2]).max() for t in times) * t_end, 1e-30)
     found = solve_ivp(
-        change, (0, t_end), start, t_eval=times, rtol=1e-7, atol=1e-12 * min(scale, 1), max_step=t_end / 200
+        change, (0, t_end), start, t_eval=times, rtol=1e-7, atol=1e-12 * min(scale, 1), max_step=t_end / steps
     )
     return dict(zip(FRACTIONS, map(split, found.y.T), strict=True)) if found.success else None
 
@@ -91,8 +91,10 @@ def _evolving(equation: Equation, t_end: float) -> Reference | None:
     n, initial, first = equation.dimension, equation.initial, _terms(equation, 0.0)
     assert initial is not None
     times = t_end * np.r_[1, even_uniforms(1, 512)[: 512 if n <= 10 else 32, 0]]
-    constant = all(all(map(np.array_equal, first, _terms(equation, float(t)))) for t in times)
-    varying = None if constant or n > MOST_VARYING_DIMENSIONS else _varying_moments(equation, t_end)
+    abrupt = forcing.abrupt_times(equation)
+    constant = all(all(map(np.array_equal, first, _terms(equation, float(t)))) for t in np.r_[abrupt, times])
+    steps = forcing.SCANNED // 2 if len(abrupt) else 200  # each looks at the coefficients six times
+    varying = None if constant or n > MOST_VARYING_DIMENSIONS else _varying_moments(equation, t_end, steps)
     if not constant and varying is None:
         return None
 

@@ -48,3 +48,7 @@ class Reference:
         if fraction not in self._views:
             self._views[fraction] = Views(self.cloud(fraction), self._variables)
         return self._views[fraction]
+
+    def glimpse(self, fraction: float, count: int) -> Views:
+        """Rougher views, from the cloud's first points."""
+        return Views(self.cloud(fraction)[:count], self._variables)

@@ -31,12 +31,8 @@ class Simulation:
             self._ensemble.settle(512)
             self.rough = torch.cat([self._ensemble.run(16) for _ in range(4)], -1)[0].T.numpy()
         else:
-            times, wanted = (
-                timeline.time_grid(equation, 1, self._random, MOST_STEPS),
-                np.array(FRACTIONS) * equation.t_end,
-            )
-            apart = np.abs(times[:, None] - wanted).min(1) > 1e-9 * equation.t_end
-            self._times = np.union1d(times[apart], wanted)
+            times = timeline.time_grid(equation, 1, self._random, MOST_STEPS)
+            self._times = timeline.merged(times, np.array(FRACTIONS) * equation.t_end)
             if equation.dimension <= 2:
                 self.rough = np.concatenate(list(self._evolved(ROUGH_PATHS, self._times).values()))
 

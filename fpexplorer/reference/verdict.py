@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpexplorer.reference.reference import JUDGED, Reference
+from fpexplorer.reference.reference import FRACTIONS, JUDGED, Reference
 from fpexplorer.work import checkpoint
 
 ACCURATE = 0.02
 MOST_VALUES = 20_000_000  # drawn for one time
+GLANCE = 16_384  # samples at each of the times between those that are judged
+GLANCED_DIMENSIONS = 8
 NOISY = 0.015  # when chance alone gives more than this, a near miss proves nothing
 
 
@@ -34,6 +36,17 @@ class Check:
         return f"<div class='tex2jax_ignore mathjax_ignore' style='{style}'>{html.escape(self.message)}</div>"
 
 
+def _suspect(reference: Reference, draw: Callable[[int, float], np.ndarray], dimension: int) -> list[float]:
+    """The other time at which a glance finds the sampler farthest off, in case it is wrong for a short while only."""
+
+    def glance(fraction: float) -> float:
+        checkpoint()
+        return reference.glimpse(fraction, GLANCE).distance(draw(GLANCE, fraction))
+
+    others = [fraction for fraction in FRACTIONS if fraction > JUDGED[0] and fraction not in JUDGED]
+    return [max(others, key=glance)] if dimension <= GLANCED_DIMENSIONS else []
+
+
 def judge(
     reference: Reference,
     draw: Callable[[int, float], np.ndarray],
@@ -43,7 +56,7 @@ def judge(
 ) -> Check:
     """`draw(count, fraction)` gives samples at that fraction of t_end. `advice` is passed on with a bad verdict."""
     count, worst = min(100_000 if dimension <= 50 else 60_000, MOST_VALUES // dimension), (-1.0, "", 0.0)
-    for fraction in (0.0,) if t_end is None else JUDGED:
+    for fraction in (0.0,) if t_end is None else (*JUDGED, *_suspect(reference, draw, dimension)):
         checkpoint()
         views = reference.views(fraction)
         distances = views.distances(draw(count, fraction))

@@ -10,7 +10,7 @@ from fpexplorer.reference import ACCURATE
 from fpexplorer.ui import palette, shapes
 from fpexplorer.ui.charts import Chart, Histogram
 from fpexplorer.ui.scene import Scene
-from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow
+from fpexplorer.ui.views.view import Cloud, NoiseMap, View, cell, flow, stack
 
 CURVE_POINTS = 30
 FINE_SAMPLES = 8192  # with fewer, even perfect samples may score above the bar for "accurate"
@@ -66,11 +66,11 @@ class LiveView(View):
         self._planar, self._complete = equation.dimension > 1, False
         if self._planar:
             self._cloud = self.keep(Cloud("Samples over the reference's contours"))
-            self._left = flow(cell(self._cloud, 300, 1.34), basis=340)
+            self._left = stack(flow(cell(self._cloud, 300, 1.34)), basis=340)
         else:
             self._density = self.keep(Histogram(DENSITY, ""))
-            self._left = flow(cell(self._density, 300, 2), basis=340)
-        self._right = flow(basis=540)
+            self._left = stack(flow(cell(self._density, 300, 2)), basis=340)
+        self._right = stack(basis=540)
         self.layout = flow(self._left, self._right)
 
     def complete(self) -> None:
@@ -80,7 +80,7 @@ class LiveView(View):
         self._distance = Curve("Distance", "KS")
         if self._planar:
             self._density = self.keep(Histogram(DENSITY, ""))
-            self._left.append(cell(self._density, 300, 0.66))
+            self._left.append(flow(cell(self._density, 300, 0.66)))
             self._radial, self._angular = (
                 Histogram("Radial histogram", "radius", 48),
                 Histogram("Angular histogram", "angle", 36),
@@ -89,7 +89,7 @@ class LiveView(View):
         else:
             self._map = self.keep(NoiseMap())
             upper = [cell(self._map, 540)]
-        self._right.objects = upper + [cell(self.keep(chart), 240) for chart in (self._loss, self._distance)]
+        self._right.append(flow(*upper, *(cell(self.keep(chart), 240) for chart in (self._loss, self._distance))))
 
     def draw(self, scene: Scene) -> None:
         limits = self.limits(scene)

@@ -10,6 +10,7 @@ from fpexplorer.problem import Equation
 from fpexplorer.solution import noise_behind
 from fpexplorer.ui import palette, shapes
 from fpexplorer.ui.charts import Chart, Histogram
+from fpexplorer.ui.controls import column
 from fpexplorer.ui.scene import DOTS, Scene
 from fpexplorer.ui.shapes import Limits
 
@@ -25,9 +26,14 @@ def cell(chart: Chart, basis: int = 280, rows: float = 1, grow: float = 1) -> pn
     return pn.pane.Bokeh(chart.figure)
 
 
-def flow(*cells: object, basis: int | None = None) -> pn.FlexBox:
-    styles = {} if basis is None else {"flex": f"1 1 {basis}px", "min-width": "0"}
-    return pn.FlexBox(*cells, sizing_mode="stretch_width", margin=0, styles=styles, align_items="flex-start")
+def flow(*cells: object) -> pn.FlexBox:
+    """Add nothing to it later: the browser would lay out the new plots before they are ready."""
+    return pn.FlexBox(*cells, sizing_mode="stretch_width", margin=0, align_items="flex-start")
+
+
+def stack(*flows: pn.FlexBox, basis: int) -> pn.Column:
+    """A part of a flow that can take further flows."""
+    return column(*flows, styles={"flex": f"1 1 {basis}px", "min-width": "0"})
 
 
 class View:

@@ -1,0 +1,45 @@
+"""Where the coefficients change so abruptly in time that ordinary steps would blur the change, or skip it."""
+
+from functools import cache
+
+import numpy as np
+import torch
+
+from fpexplorer.problem.equation import Equation
+from fpexplorer.work import checkpoint
+
+SCANNED = 2048  # times; a shorter pulse may go unseen
+ORDINARY = 64  # intervals that every method resolves anyway
+BEND = 0.05  # a departure from a straight line that matters, as a share of the coefficient's whole range
+SHARPEST = 2**6  # a jump is pinned down to this part of a scanned interval
+MOST_ENTRIES = 2048
+
+
+def abrupt_times(equation: Equation) -> np.ndarray:
+    """Times between which every coefficient is nearly straight. There are none for a gentle forcing."""
+    if not equation.t_end or not equation.mentions_time:
+        return np.zeros(0)
+    settings = max((value.numel() for value in equation.settings.values()), default=1)
+    x, tick = equation.example[:, :2].expand(settings, -1, -1), equation.t_end / (SCANNED * SHARPEST)
+
+    @cache
+    def values(place: int) -> np.ndarray:
+        checkpoint()
+        parts = equation.drift(x, place * tick), equation.noise(x, place * tick).variances()
+        entries = torch.cat([part.flatten() for part in parts]).nan_to_num(0, 0, 0)
+        return entries[:: 1 + 2 * (len(entries) // MOST_ENTRIES)].numpy().copy()
+
+    scan = np.array([values(i * SHARPEST) for i in range(SCANNED + 1)])
+    allowed = BEND * np.ptp(scan, axis=0) + 1e-9 * np.abs(scan).max(0)
+
+    def cuts(a: int, b: int) -> list[int]:
+        if b - a > SHARPEST:
+            inner = scan[a // SHARPEST : b // SHARPEST + 1]
+        else:
+            inner = np.array([values(a), values((a + b) // 2), values(b)])
+        if b - a < 2 or (np.abs(inner - np.linspace(inner[0], inner[-1], len(inner))) <= allowed).all():
+            return []
+        return [a, b, (a + b) // 2, *cuts(a, (a + b) // 2), *cuts((a + b) // 2, b)]
+
+    width = SCANNED * SHARPEST // ORDINARY
+    return np.unique([place for i in range(ORDINARY) for place in cuts(i * width, (i + 1) * width)]) * tick
