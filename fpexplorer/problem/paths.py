@@ -85,7 +85,8 @@ def longest_step(equation: Equation, x: Tensor, t: float, generator: torch.Gener
         rate = torch.maximum(2 * rate, 8 * shared * typical(length(change).square(), 0.6))
     step = 0.3 / rate
     if domain.has_walls:  # mirroring is accurate to first order only
-        room = torch.maximum(unit, torch.minimum(centre - domain.low, domain.high - centre) / 3)
+        away = torch.minimum(centre - domain.low, domain.high - centre)
+        room = torch.maximum(unit, away / 3 * (away / unit).clamp(max=3))  # few paths meet a wall that is far away
         crossing = room.square() / variances.mean(-1, keepdim=True)
         step = torch.minimum(step, (0.02 * crossing.where(domain.walled, torch.inf).amin(-2, True)).clamp(min=shortest))
     return step.nan_to_num(torch.inf, torch.inf)

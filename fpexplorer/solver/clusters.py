@@ -1,14 +1,10 @@
 """Soft clusters of a standardised cloud, which become the mixture's components. Clouds are (..., dimension, count)."""
 
-from itertools import pairwise
-
 import torch
 from torch import Tensor
 
 POINTS = 4096  # enough to place the centres
 SOFTENINGS = 3
-CLEARLY = 1.15
-THINNEST = 1e-4  # a variance
 
 
 def _squared_distances(centres: Tensor, y: Tensor) -> Tensor:
@@ -40,44 +36,10 @@ def move_centres(centres: Tensor, y: Tensor, rounds: int) -> Tensor:
     return centres
 
 
-def _covariance_power(y: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(y[:, :POINTS].cov().reshape(len(y), len(y)))
-    return vectors * (values.clamp(min=0) + THINNEST) ** power @ vectors.T
-
-
-def _stretched(centres: Tensor, source: Tensor, target: Tensor) -> Tensor:
-    return centres @ _covariance_power(source, -0.5) @ _covariance_power(target, 0.5)
-
-
-def _swept_along(centres: Tensor, source: Tensor, target: Tensor) -> Tensor:
-    owned = members(centres, source[:, :POINTS])
-    return (owned @ target[:, :POINTS].T + centres) / (owned.sum(-1, keepdim=True) + 1)
-
-
-def _gap(centres: Tensor, y: Tensor) -> Tensor:
-    return torch.cdist(y[:, :POINTS].T, centres).amin(1).mean()
-
-
-def follow(centres: Tensor, clouds: list[Tensor]) -> list[Tensor]:
-    """Centres for each of several clouds of the same paths, from those of the first.
-
-    Centres that only stretch with the covariance move least, which suits the splines between the clouds. But a crescent
-    that circles leaves them behind, so they travel with their paths if that fits clearly better.
-    """
-    tracks, gaps = [], []
-    for carry in (_stretched, _swept_along):
-        track = [move_centres(centres, clouds[0], 3)]
-        for source, target in pairwise(clouds):
-            track.append(move_centres(carry(track[-1], source, target), target, 3))
-        tracks.append(track)
-        gaps.append(torch.stack([_gap(*pair) for pair in zip(track, clouds, strict=True)]))
-    return tracks[bool((gaps[0] / gaps[1]).max() > CLEARLY * (gaps[1] / gaps[0]).max())]
-
-
 def tightest(clouds: Tensor, clusters: int, random: torch.Generator) -> tuple[int, Tensor]:
     """Which cloud has the finest structure, and its centres. They serve a blurred cloud too, but not the reverse."""
     found = [move_centres(seed_centres(y, clusters, random), y, 12) for y in clouds]
-    gaps = [_gap(centres, y) for y, centres in zip(clouds, found, strict=True)]
+    gaps = [torch.cdist(y[:, :POINTS].T, centres).amin(1).mean() for y, centres in zip(clouds, found, strict=True)]
     best = int(torch.stack(gaps).argmin())
     return best, found[best]
 
@@ -89,11 +51,13 @@ def responsibilities(centres: Tensor, y: Tensor) -> Tensor:
     n, belongs = y.shape[-2], members(centres, y)
     lifted = torch.cat([y, torch.ones_like(y[..., :1, :])], -2)
     products = (lifted[..., None, :] * lifted[..., None, :, :]).flatten(-3, -2)
+    anchor = torch.nn.functional.pad(centres, (0, 1), value=1)[..., None].double()
     for _ in range(SOFTENINGS):
         sums = (belongs @ products.mT).unflatten(-1, (n + 1, n + 1)).double()
-        mass = sums[..., n:, n:] + 1e-3
-        mean = (sums[..., :n, n:] + 1e-3 * centres[..., None]) / mass
-        scatter = sums[..., :n, :n] / mass - mean * mean.mT * (1 - 1e-3 / mass)
+        sums = sums + 1e-3 * anchor * anchor.mT  # a speck of mass at the centre holds an empty cluster in place
+        mass = sums[..., n:, n:]
+        mean = sums[..., :n, n:] / mass
+        scatter = sums[..., :n, :n] / mass - mean * mean.mT
         # A cluster with few points gets a round shape, and none is thinner than single precision can tell.
         covariance = scatter + (2e-4 + 0.05 / (1 + mass)) * torch.eye(n)
         precision = torch.linalg.inv(covariance)

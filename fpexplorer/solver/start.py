@@ -113,16 +113,6 @@ def plain_mixture(basis: Basis, dimension: int, components: int, random: torch.G
     return network
 
 
-def _seen(cloud: Tensor, view: Tensor) -> Tensor:
-    """The coordinates in which clusters are found."""
-    seen = view @ (2 * (cloud / 2).asinh())
-    if len(cloud) == 1:
-        return seen
-    # Across settings, wells stay put in the cloud's extent as their shares change, but not around its mean.
-    low, high = seen.quantile(torch.tensor([0.01, 0.99]), -1, keepdim=True)
-    return (2 * seen - low - high) / (high - low).clamp(min=1e-3) * 2
-
-
 def fit_mixture(
     clouds: list[Tensor], basis: Basis, settings: np.ndarray, components: int, random: torch.Generator
 ) -> Mixture:
@@ -132,10 +122,15 @@ def fit_mixture(
     directions = _correlated_directions(values, vectors, count) if n > FULL_DIMENSIONS else None
     view = vectors[:, -CLUSTERED_DIMENSIONS:].T if n > CLUSTERED_DIMENSIONS else torch.eye(n)
     polynomials = torch.from_numpy(basis.polynomials(settings))
-    backwards = [_seen(cloud, view) for cloud in clouds[::-1]]  # the last cloud has the most structure
-    sharpest, placed = clusters.tightest(backwards[0][:LEADING_SETTINGS], components, random)
-    track, tables = clusters.follow(placed, [seen[sharpest] for seen in backwards]), []
-    for cloud, seen, centres in zip(clouds[::-1], backwards, track, strict=True):
+    centres, tables = None, []
+    for cloud in clouds[::-1]:  # the last cloud has the most structure, so the centres are placed there
+        seen = view @ (2 * (cloud / 2).asinh())
+        if len(cloud) > 1:  # wells stay put in the cloud's extent as their shares change, but not around its mean
+            low, high = seen.quantile(torch.tensor([0.01, 0.99]), -1, keepdim=True)
+            seen = (2 * seen - low - high) / (high - low).clamp(min=1e-3) * 2
+        if centres is None:
+            sharpest, centres = clusters.tightest(seen[:LEADING_SETTINGS], components, random)
+        centres = clusters.move_centres(centres, seen[sharpest], 3)
         parts = []
         for y, points in zip(cloud, seen, strict=True):
             checkpoint()
