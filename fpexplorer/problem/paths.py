@@ -84,11 +84,13 @@ def longest_step(equation: Equation, x: Tensor, t: float, generator: torch.Gener
         shared = (change.sum(-2, keepdim=True) / length(change)).square().mean(-1, keepdim=True).clamp(1, 8)
         rate = torch.maximum(2 * rate, 8 * shared * typical(length(change).square(), 0.6))
     step = 0.3 / rate
-    if domain.has_walls:  # mirroring is accurate to first order only
+    if domain.has_walls:
+        share = 0.15 if equation.additive and not equation.oblique else 0.02  # mirrors and slanted corners err more
         away = torch.minimum(centre - domain.low, domain.high - centre)
         room = torch.maximum(unit, away / 3 * (away / unit).clamp(max=3))  # few paths meet a wall that is far away
         crossing = room.square() / variances.mean(-1, keepdim=True)
-        step = torch.minimum(step, (0.02 * crossing.where(domain.walled, torch.inf).amin(-2, True)).clamp(min=shortest))
+        crossing = crossing.where(domain.walled, torch.inf).amin(-2, keepdim=True)
+        step = torch.minimum(step, (share * crossing).clamp(min=shortest))
     return step.nan_to_num(torch.inf, torch.inf)
 
 
@@ -105,12 +107,29 @@ def _skewed(kick: Tensor, dw: Tensor, mean: Tensor, dt: Time, walls: tuple[Tenso
     return torch.where(skewed.isfinite() & (bend > 1e-10), skewed, kick)
 
 
-def _bounce(equation: Equation, x: Tensor, noise: Noise) -> Tensor:
+def _overshoot(domain: Domain, start: Tensor, end: Tensor, noise: Noise, dw: Tensor) -> Tensor:
+    """The push that keeps a Brownian bridge from `start` to `end` off the nearer wall (Lépingle's scheme).
+
+    The bridge's extreme needs an exponential number, which two other paths' increments give.
+    """
+    squares = (dw[..., :1, :] if isinstance(noise, MatrixNoise) else dw).square()
+    reach = ((end - start).square() + noise.variances() * (squares.roll(2, -1) + squares.roll(4, -1))).sqrt() / 2
+    middle = (start + end) / 2
+    below, above = (domain.low - middle + reach).clamp(min=0), (middle + reach - domain.high).clamp(min=0)
+    return torch.where(below > above, below, -above)
+
+
+def _bounce(equation: Equation, start: Tensor, end: Tensor, noise: Noise, dw: Tensor) -> Tensor:
+    """Noise that varies, and may vanish at the wall, makes no Brownian bridge. Such a path is mirrored."""
     domain = equation.domain
-    if equation.oblique and isinstance(noise, MatrixNoise):
-        depth = (x.clamp(domain.low, domain.high) - x) * domain.walled / noise.variances().clamp(min=1e-300)
-        x = x + 2 * noise.times((noise.values * depth[..., None, :]).sum(-3))
-    return domain.fold(x)
+    if domain.has_walls and (equation.additive or equation.oblique):
+        mirrored = not equation.additive
+        push = 2 * (end.clamp(domain.low, domain.high) - end) if mirrored else _overshoot(domain, start, end, noise, dw)
+        push = push * domain.walled
+        if equation.oblique and isinstance(noise, MatrixNoise):
+            push = noise.times((noise.values * (push / noise.variances().clamp(min=1e-300))[..., None, :]).sum(-3))
+        end = end + push
+    return domain.fold(end)
 
 
 def _tamed(move: Tensor, room: Tensor) -> Tensor:
@@ -144,8 +163,10 @@ def step(equation: Equation, x: Tensor, t: float, dt: Time, dw: Tensor, spread: 
         if splits == MOST_SPLITS:
             result = torch.where(rough[..., None, :], x + kick + _tamed(move, spread + x.abs() / 2), result)
         elif rough.any():
+            result = _bounce(equation, x, result, noise, dw)
             result.mT[rough] = _split(equation, x, t, dt, dw, spread, splits, rough)
-    return _bounce(equation, result, noise)
+            return result
+    return _bounce(equation, x, result, noise, dw)
 
 
 def _split(

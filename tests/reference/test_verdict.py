@@ -39,11 +39,12 @@ def correlated(rho, width=1):
         (SPREADING, lambda z, t: 1.1 * z * t**0.5, "inaccurate"),
         (SPREADING, lambda z, t: z * min(t, 0.6) ** 0.5, "inaccurate"),
         (SPREADING, lambda z, t: z * max(t, 0.1) ** 0.5, "inaccurate"),
+        (SPREADING, lambda z, t: z * t**0.5 + 0.1 * (0.55 < t < 0.65), "inaccurate"),
     ],
     ids=[
         "right wells", "a missing well", "wrong shares", "right Gaussian", "too wide", "wrong correlation", "NaN",
         "right in many", "slightly wide in many", "weakly tied in many", "right evolution", "too wide in time",
-        "right early only", "right late only",
+        "right early only", "right late only", "wrong for a short while",
     ],
 )  # fmt: skip
 def test_verdicts(problem, sampler, verdict):

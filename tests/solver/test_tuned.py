@@ -7,6 +7,7 @@ import fpexplorer as fp
 from benchmarks.known_answers import KNOWN
 from fpexplorer.distance import Views
 from fpexplorer.problem.problem import equation_of
+from fpexplorer.solver import clusters
 from tests.laws import TURN, boltzmann, ks, line
 
 POSITIVE = {"x": {"low": 0}}
@@ -77,6 +78,35 @@ def test_an_evolution_from_samples_starts_exactly_and_follows_the_answer():
     for t in (0.03, 0.77):
         law = stats.norm(0, t**0.5)
         assert ks(solution.sample(50_000, t, 1), lambda x, law=law: (law.cdf(x + 1) + 2 * law.cdf(x - 1)) / 3) < 0.015
+
+
+@pytest.mark.parametrize("domain", [{}, {"x": {"low": -50}}], ids=["exact reference", "no closed form"])
+def test_a_short_pulse_is_seen_by_the_solver_and_the_reference(domain):
+    pulse = "500heaviside(t - 0.4321)*heaviside(0.4341 - t)"
+    solution = fp.solve(line(pulse, t_end=1, initial={"mean": 0, "std": 1}, domain=domain), steps=0)
+    for t, mean in ((0.4, 0), (0.5, 1), (1, 1)):
+        assert ks(solution.sample(50_000, t, 1), stats.norm(mean, (1 + t) ** 0.5)) < 0.02
+    assert solution.check().verdict == "accurate"
+
+
+def test_a_point_start_whose_noise_follows_another_variable():
+    heston = fp.Problem(
+        variables=["s", "v"], drift=["-v/2", "2(0.04 - v)"], noise=["sqrt(v)", "0.3sqrt(v)"], t_end=1,
+        initial={"mean": [0, 0.04], "std": 0}, domain={"v": {"low": 0}},
+    )  # fmt: skip
+    solution = fp.solve(heston, steps=20)
+    for t in (0.05, 0.3, 1):
+        scale = 0.09 * (1 - np.exp(-2 * t)) / 8
+        law = stats.ncx2(0.32 / 0.09, 0.04 * np.exp(-2 * t) / scale, scale=scale)
+        assert ks(solution.sample(50_000, t, 1)[:, 1], law) < 0.02
+
+
+def test_a_nearly_empty_cluster_takes_nothing_from_the_others():
+    angles = torch.linspace(0, 2 * np.pi, 2000)
+    ring = torch.stack([angles.cos(), angles.sin()]) * (1 + 0.05 * torch.sin(997 * angles))
+    for radius in np.linspace(1.2, 2.5, 27):
+        centres = torch.cat([ring[:, 62::125].T, torch.tensor([[radius, 0.0]]).float()])
+        assert clusters.responsibilities(centres, ring).mean(-1).max() < 0.1
 
 
 def test_a_conserved_sum_stays_exact():
