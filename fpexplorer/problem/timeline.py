@@ -15,6 +15,7 @@ from fpexplorer.problem.settling import first_cloud
 from fpexplorer.work import checkpoint
 
 INTERVALS = 96  # equal in √t, in which a diffusion from a point spreads evenly
+MOVED = 0.003  # spreads, beyond chance
 
 
 def _spread(x: Tensor, equation: Equation) -> Tensor:
@@ -70,10 +71,10 @@ def _stable_times(equation: Equation, x: Tensor, generator: torch.Generator, mos
     return np.array(times)
 
 
-def _step_error(equation: Equation, x: Tensor, times: np.ndarray, generator: torch.Generator) -> float:
-    """How far, in spreads and beyond chance, halving the steps moves the mean or the width of the same paths."""
+def _coarse_steps(equation: Equation, x: Tensor, times: np.ndarray, generator: torch.Generator) -> int:
+    """The number of steps up to the last time at which halving them moves the mean or the width of the same paths."""
     assert equation.t_end is not None
-    coarse, fine, worst = x, x, 0.0
+    coarse, fine, count, stride = x, x, 0, len(times) // 24
     for i, (t, later) in enumerate(pairwise(map(float, times))):
         checkpoint()
         dt, before = later - t, fine
@@ -85,7 +86,7 @@ def _step_error(equation: Equation, x: Tensor, times: np.ndarray, generator: tor
             equation, paths.step(equation, fine, t, dt / 2, dw[0], spread), t + dt / 2, dt / 2, dw[1], spread
         )
         paths.require_finite(equation, fine, before, later)
-        if (len(times) - i) % (len(times) // 24) == 2 and later > equation.t_end / 50:
+        if (len(times) - i) % stride == 2 and later > equation.t_end / 50:
             centre, width = paths.centre_and_spread(fine, equation.domain)
             a, b = (
                 (paths.unwrap(y, centre, equation.domain) - centre) / paths.positive(width, centre)
@@ -93,14 +94,14 @@ def _step_error(equation: Equation, x: Tensor, times: np.ndarray, generator: tor
             )
             gaps = torch.cat([a.sin() - b.sin(), a.cos() - b.cos()], 1) * (width > 1e-9 * centre.abs()).repeat(1, 2, 1)
             excess = gaps.mean(-1).abs() - 3.5 * gaps.std(-1) / gaps.shape[-1] ** 0.5
-            worst = max(worst, float(excess.nan_to_num(1).max()))
-    return worst
+            count = i + 1 + stride if excess.nan_to_num(1).max() > MOVED else count
+    return count
 
 
 def time_grid(equation: Equation, settings: int, generator: torch.Generator, most: int) -> np.ndarray:
     """Times from 0 to t_end whose steps are stable, and short enough that halving them changes little."""
     x = first_cloud(equation, settings, paths.PROBED_PATHS, generator, mirrored=False)
     times = _stable_times(equation, x, generator, most)
-    while 2 * len(times) <= most and _step_error(equation, x, times, generator) > 0.003:
-        times = halved(times)
+    while 2 * len(times) <= most and (count := _coarse_steps(equation, x, times, generator)):
+        times = np.r_[halved(times[: count + 1]), times[count + 1 :]]
     return times

@@ -16,7 +16,8 @@ from fpexplorer.reference.table import Table, mesh, middles
 from fpexplorer.work import checkpoint
 
 MOST_DIMENSIONS = 4
-CELLS = 640  # per axis in the plane
+CELLS = (640, 1280)  # per axis in the plane
+MOST_WIDENINGS = 48
 PROPOSALS = 2**20  # in more dimensions
 LEAST_WORTH = 30_000
 NEGLIGIBLE = 12.0  # of the log-density below its peak
@@ -78,11 +79,14 @@ def _box(equation: Equation, log_density: LogDensity, rough: np.ndarray) -> np.n
     known = known[heights > heights.max() - NEGLIGIBLE]
     walls = np.stack([equation.domain.low[:, 0].numpy(), equation.domain.high[:, 0].numpy()])
     box, u = np.stack([known.min(0), known.max(0)]), even_uniforms(equation.dimension, 2**13)
-    for _ in range(12):
-        box = np.clip(box + np.array([[-0.06], [0.06]]) * (box[1] - box[0]), *walls)
-        faces = [(side, i) for side in (0, 1) for i in range(len(box.T)) if box[side, i] != walls[side, i]]
-        skins = [np.where(np.arange(len(box.T)) == i, box[side], box[0] + u * (box[1] - box[0])) for side, i in faces]
-        if all(_evaluated(log_density, skin.T.copy()).max() < heights.max() - NEGLIGIBLE for skin in skins):
+    leaks = np.ones(box.shape, bool)
+    for _ in range(MOST_WIDENINGS):
+        box = np.clip(box + np.array([[-0.06], [0.06]]) * (box[1] - box[0]) * leaks, *walls)
+        for side, i in np.ndindex(box.shape):
+            skin = np.where(np.arange(len(box.T)) == i, box[side], box[0] + u * (box[1] - box[0]))
+            highest = -np.inf if box[side, i] == walls[side, i] else _evaluated(log_density, skin.T.copy()).max()
+            leaks[side, i] = highest >= heights.max() - NEGLIGIBLE
+        if not leaks.any():
             return box
     return None
 
@@ -90,11 +94,13 @@ def _box(equation: Equation, log_density: LogDensity, rough: np.ndarray) -> np.n
 def _draw(log_density: LogDensity, box: np.ndarray) -> tuple[np.ndarray, float] | None:
     """A cloud and its worth, or None if the density is too fine for the grid or the proposals."""
     if box.shape[1] == 2:
-        edges = [np.linspace(low, high, CELLS + 1) for low, high in box.T]
-        logs = _evaluated(log_density, mesh([middles(axis) for axis in edges]))
-        masses = np.exp(logs - logs.max()).reshape(CELLS, CELLS)
-        roughness = max(np.abs(np.diff(masses, 2, axis)).sum() for axis in (0, 1)) / masses.sum()
-        return (Table(edges, masses).cloud(), np.inf) if roughness < 0.1 else None
+        for cells in CELLS:
+            edges = [np.linspace(low, high, cells + 1) for low, high in box.T]
+            logs = _evaluated(log_density, mesh([middles(axis) for axis in edges]))
+            masses = np.exp(logs - logs.max()).reshape(cells, cells)
+            if max(np.abs(np.diff(masses, 2, axis)).sum() for axis in (0, 1)) < 0.1 * masses.sum():
+                return Table(edges, masses).cloud(), np.inf
+        return None
     points = box[0] + even_uniforms(box.shape[1], PROPOSALS) * (box[1] - box[0])
     logs = _evaluated(log_density, points.T.copy())
     weights = np.exp(logs - np.logaddexp.reduce(logs))

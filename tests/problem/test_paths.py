@@ -43,6 +43,12 @@ def test_a_start_in_a_corner_where_the_noise_vanishes_takes_few_steps():
     assert len(timeline.time_grid(equation_of(problem), 1, seeded(), 32_768)) < 1500
 
 
+def test_only_the_steps_of_a_transient_are_refined():
+    problem = line("-x", 0.01, t_end=100, initial={"mean": 50, "std": 0})
+    times = timeline.time_grid(equation_of(problem), 1, seeded(), 32_768)
+    assert np.diff(times[times > 50]).min() > 4 * np.diff(times[times < 5]).max()
+
+
 def test_a_jump_in_time_is_pinned_down_and_a_gentle_forcing_is_not():
     jumps = abrupt_times(equation_of(line("-x", "1 + heaviside(t - 0.7)", t_end=3, initial=POINT)))
     assert np.sort(np.abs(jumps - 0.7))[1] < 1e-4

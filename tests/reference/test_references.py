@@ -35,6 +35,7 @@ def washboard(angle):
             "exact",
             boltzmann(lambda x: 50 * (x * x - x**4), -2, 2),
         ),
+        (Problem(variables=PLANE, potential="5(y - x^2)^2 + (1 - x)^2/4", noise=1), "exact", stats.norm(1)),
         (Problem(dimension=3, drift="-x^3", noise=1), "exact", boltzmann(lambda x: -(x**4) / 2, -4, 4)),
         (Problem.preset("duffing"), "grid", boltzmann(lambda x: (x * x / 2 - x**4 / 4) / 0.4, -4, 4)),
         (line(0, t_end=1, initial={"mean": 0, "std": 0}, domain={"x": {"low": 0}}), "grid", stats.halfnorm()),
