@@ -70,6 +70,8 @@ def _varying_moments(equation: Equation, t_end: float, steps: int) -> dict[float
 
     start, times = np.r_[np.eye(n).ravel(), np.zeros(n * n + n)], np.array(FRACTIONS) * t_end
     scale = max(max(np.abs(_terms(equation, t)[2]).max() for t in times) * t_end, 1e-30)
+    if not all(np.isfinite(part).all() for part in _terms(equation, 0.0)):
+        return None
     found = solve_ivp(
         change, (0, t_end), start, t_eval=times, rtol=1e-7, atol=1e-12 * min(scale, 1), max_step=t_end / steps
     )
