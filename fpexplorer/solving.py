@@ -1,6 +1,7 @@
 """The ways to get a solution: train one, or load one."""
 
 import sys
+import threading
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any, overload
@@ -48,11 +49,17 @@ def result_of(run: Run, over: Sequence[str] = ()) -> Trained:
     return Trained(run.problem, run.sampler(), values_of(run.settings), tuple(over), run.step, tuple(run.remarks))
 
 
+class _Bar(tqdm):
+    """tqdm's own lock is a semaphore, which a sweep's workers would leave behind when they are ended."""
+
+    _lock = threading.RLock()
+
+
 def progress_bar(wanted: bool | None, **options: Any) -> tqdm:
     """By default a bar shows in a terminal or a notebook, and not in a log."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # a notebook paints stderr red
-    return tqdm(disable=not (watched if wanted is None else wanted), leave=False, file=stream, **options)
+    return _Bar(disable=not (watched if wanted is None else wanted), leave=False, file=stream, **options)
 
 
 @overload

@@ -2,6 +2,7 @@ import os
 from functools import cache
 
 import pytest
+import torch
 from hypothesis import settings
 
 import fpexplorer as fp
@@ -9,6 +10,7 @@ from tests.chromium import FLAGS, Visitor, find_chromium, free_port, running
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+torch.set_num_threads(1)  # on a busy machine, threads that wait for each other take thirty times as long
 
 
 @pytest.fixture(autouse=True)

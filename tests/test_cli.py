@@ -54,6 +54,12 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("False\n")
 
 
+def test_a_sweep_leaves_no_warning_behind(tmp_path):
+    arguments = ["sweep", "ou-1d", "--vary", "seed=0,1", "--steps", "2", "--directory", tmp_path]
+    done = subprocess.run([sys.executable, "-m", "fpexplorer", *arguments], capture_output=True, text=True)
+    assert (done.stdout.count("exact"), done.stderr) == (2, "")
+
+
 @pytest.mark.parametrize(
     "arguments", ["solve ring --steps 900000", "sweep ring --vary seed=0,1,2 --steps 900000", "serve --port {}"]
 )
