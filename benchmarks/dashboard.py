@@ -9,6 +9,8 @@ from playwright.sync_api import sync_playwright
 import fpexplorer as fp
 from benchmarks.report import header, row, timed
 from fpexplorer import link
+from fpexplorer.problem.problem import equation_of
+from fpexplorer.reference import find_reference
 from fpexplorer.settings import Settings
 from tests.chromium import FLAGS, Visitor, find_chromium, free_port, running
 
@@ -18,10 +20,26 @@ RECORD = """() => {
     source.on_change(source.properties.data, () => frames_.push(performance.now()));
     addEventListener("click", () => { window.clicked = performance.now(); }, true);
 }"""
+RECORD_CLOUDS = """() => {
+    window.clouds = [];
+    const source = layer("Samples", "learned");
+    const keep = () => clouds.push([performance.now(), [...source.data.x], [...source.data.y]]);
+    source.on_change(source.properties.data, keep);
+    addEventListener("mouseup", () => { window.released = performance.now(); }, true);
+}"""
 STEPS = 1500
 NEAR = (
     """(old) => { const data = layer("Distance", "learned").data; return data.y[0] != old && data.y.at(-1) < 0.02; }"""
 )
+
+
+def recovery(visitor, ring, name):
+    """The seconds from the slider's release until the dots in the browser are within 0.02 of the exact answer."""
+    value = float(visitor.page.get_by_text(re.compile(f"^{name} = ")).inner_text().split("=")[1])
+    views = find_reference(equation_of(ring.at(**{name: value}))).views(0.0)
+    released, clouds = visitor.page.evaluate("[released, clouds]")
+    near = [at for at, x, y in clouds if at > released and views.distance(np.c_[x, y]) < 0.02]
+    return (min(near, default=np.inf) - released) / 1000
 
 
 def main():
@@ -32,15 +50,18 @@ def main():
             f"http://127.0.0.1:{port}/",
         )
         time.sleep(3)
-        first_plots, recoveries = [], []
+        first_plots, recoveries, confirmations = [], [], []
         for name, share in (("r0", 0.7), ("r0", 0.3), ("sigma", 0.467), ("sigma", 0.2), ("omega", 0.8)):
             visitor = Visitor(browser, url)
             first_plots.append(visitor.wait_for_plot("Samples"))
             visitor.wait_for_verdict()
             visitor.page.wait_for_timeout(1500)
             old = visitor.numbers("Distance", column="y")[0]
+            visitor.page.evaluate(RECORD_CLOUDS)
             visitor.slide(name, share)
-            recoveries.append(timed(visitor.page.wait_for_function, NEAR, arg=old, polling=20)[1])
+            confirmations.append(timed(visitor.page.wait_for_function, NEAR, arg=old, polling=20)[1])
+            visitor.wait_for_verdict()
+            recoveries.append(recovery(visitor, ring, name))
             visitor.context.close()
 
         unwatched = timed(fp.solve, ring, steps=STEPS, progress=False)[1]
@@ -60,7 +81,8 @@ def main():
     header("On the ring", "Median", "Worst of 5")
     for label, values in (
         ("First plot (s)", first_plots),
-        ("Back to KS 0.02 after a 20% change (s)", recoveries),
+        ("Dots back to KS 0.02 after a 20% change (s)", recoveries),
+        ("The distance plot says so, with a new reference (s)", confirmations),
         ("Last frame after Pause (s)", pauses),
     ):
         row(label, float(np.median(values)), float(max(values)))

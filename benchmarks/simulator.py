@@ -11,7 +11,7 @@ from fpexplorer.problem.problem import equation_of
 from fpexplorer.problem.settling import first_cloud
 
 SCHEMES = {"euler": 1, "heun": 2}  # evaluations per step
-STEPS = [2**power for power in range(3, 12)]
+STEPS = [2**power for power in range(3, 14)]
 HORIZONS = (1, 2, 4, 8, 16, 32, 64, 128)
 
 

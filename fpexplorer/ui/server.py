@@ -8,6 +8,7 @@ import secrets
 import signal
 import socket
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,11 +37,18 @@ def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         loop.default_exception_handler(context)
 
 
+def _closed_twice(record: logging.LogRecord) -> bool:
+    """Bokeh fails an assertion when a write has already found the socket closed."""
+    kind, _, trace = record.exc_info or (None, None, None)
+    return kind is AssertionError and any(frame.name == "on_close" for frame in traceback.extract_tb(trace))
+
+
 def _overlook_closed_tabs(loop: asyncio.AbstractEventLoop) -> None:
     """A tab that closes in the middle of a frame is no fault, and a class would fill the log with them."""
     loop.set_exception_handler(_report)
     for name in ("bokeh.server.views.ws", "panel.io.document"):
         logging.getLogger(name).addFilter(lambda record: "connection was closed" not in record.getMessage())
+    logging.getLogger("tornado.application").addFilter(lambda record: not _closed_twice(record))
 
 
 def _require_free(address: str, port: int) -> None:
