@@ -1,6 +1,6 @@
 """Where the coefficients change so abruptly in time that ordinary steps would blur the change, or skip it."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ SCANNED = 2048  # times; a shorter pulse may go unseen
 ORDINARY = 64  # intervals that every method resolves anyway
 BEND = 0.05  # a departure from a straight line that matters, as a share of the coefficient's whole range
 SHARPEST = 2**6  # a jump is pinned down to this part of a scanned interval
+MOST_JUMPS = 200  # more are a fast oscillation, which no bisection can pin down
 MOST_ENTRIES = 2048
 
 
@@ -22,7 +23,7 @@ def abrupt_times(equation: Equation) -> np.ndarray:
     settings = max((value.numel() for value in equation.settings.values()), default=1)
     x, tick = equation.example[:, :2].expand(settings, -1, -1), equation.t_end / (SCANNED * SHARPEST)
 
-    @cache
+    @lru_cache(maxsize=64)
     def values(place: int) -> np.ndarray:
         checkpoint()
         parts = equation.drift(x, place * tick), equation.noise(x, place * tick).variances()
@@ -31,13 +32,14 @@ def abrupt_times(equation: Equation) -> np.ndarray:
 
     scan = np.array([values(i * SHARPEST) for i in range(SCANNED + 1)])
     allowed = BEND * np.ptp(scan, axis=0) + 1e-9 * np.abs(scan).max(0)
+    finest = 1 if (np.abs(np.diff(scan, 2, 0)) > allowed).any(1).sum() <= 2 * MOST_JUMPS else SHARPEST
 
     def cuts(a: int, b: int) -> list[int]:
         if b - a > SHARPEST:
             inner = scan[a // SHARPEST : b // SHARPEST + 1]
         else:
             inner = np.array([values(a), values((a + b) // 2), values(b)])
-        if b - a < 2 or (np.abs(inner - np.linspace(inner[0], inner[-1], len(inner))) <= allowed).all():
+        if b - a <= finest or (np.abs(inner - np.linspace(inner[0], inner[-1], len(inner))) <= allowed).all():
             return []
         return [a, b, (a + b) // 2, *cuts(a, (a + b) // 2), *cuts((a + b) // 2, b)]
 

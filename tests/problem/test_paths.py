@@ -53,4 +53,5 @@ def test_a_jump_in_time_is_pinned_down_and_a_gentle_forcing_is_not():
     jumps = abrupt_times(equation_of(line("-x", "1 + heaviside(t - 0.7)", t_end=3, initial=POINT)))
     assert np.sort(np.abs(jumps - 0.7))[1] < 1e-4
     assert len(jumps) < 30
+    assert len(abrupt_times(equation_of(line("sin(1e9t)", t_end=3, initial=POINT)))) < 2100
     assert not len(abrupt_times(equation_of(line("cos(4t) - x", t_end=3, initial=POINT))))
