@@ -49,3 +49,11 @@ def test_an_evolution_over_a_parameter_of_its_drift_and_start():
 def test_a_parameter_that_moves_a_wall_is_refused():
     with pytest.raises(fp.ProblemError, match="sweep"):
         fp.solve(line("-x", domain={"x": {"low": "a"}}, parameters={"a": 1}), over=["a"])
+
+
+def test_a_check_that_runs_out_of_time_says_so_and_vouches_for_no_unseen_corner(family, monkeypatch):
+    monkeypatch.setattr("fpexplorer.results.family.CHECK_SECONDS", 0)
+    hurried = family.check()
+    assert hurried.verdict == "undetermined"
+    assert "check(n=8) goes through all 10 settings" in hurried.message
+    assert family.check(n=0).verdict == "accurate"

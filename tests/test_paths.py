@@ -10,6 +10,7 @@ from fpexplorer.paths import clouds, particles, timeline
 from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.inertia import InertialEnsemble
 from fpexplorer.paths.settling import Ensemble
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.stepping import Stepper, inverse
 from fpexplorer.problem.boundaries import HIGH, LOW, Quiet, Unreachable
 from tests.laws import ks, line
@@ -91,7 +92,7 @@ def test_small_matrices_are_inverted():
 def test_paths_with_momentum_have_the_same_steady_state():
     equation = fp.Problem(variables=["a", "b"], potential="a^2/2 + 2(b - a^2)^2", noise=2**0.5).equation
     random = seeded()
-    a, b = InertialEnsemble(Ensemble(equation, clouds.first_cloud(equation, 1, 10_000, random), random)).run(300)[0]
+    a, b = InertialEnsemble(Ensemble(equation, first_cloud(equation, 1, 10_000, random), random)).run(300)[0]
     assert ks(a.numpy(), stats.norm()) < 0.017
     assert ks((b - a * a).numpy(), stats.norm(0, 0.5)) < 0.017
 
@@ -144,3 +145,18 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
 def test_an_equation_brings_its_own_walls(text, fields, walls):
     found = fp.Problem(text, **fields).equation.domain.boundaries
     assert {(type(wall), wall.side, wall.place) for wall in found} == walls
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("dx = -x^3 dt + dW", 1),
+        ("dx = -1e9 x dt + 1e-6 dW", 1),  # a linear drift forgets any start soon
+        ("dx = v dt; dv = (-(1e9x)^3 - 1e4 v) dt + 1e-3 dW", 1e-9),
+        ("dx = v dt; dv = (-sinh(1e10x) - 1e4 v) dt + 1e-3 dW", 1e-10),
+    ],
+)
+def test_the_first_blob_shrinks_only_where_a_unit_one_would_be_far_up_a_wall(text, size):
+    x = first_cloud(fp.Problem(text).equation, 1, 1000, torch.Generator().manual_seed(0))
+    assert size / 200 < x[0, 0].std() < 20 * size
+    assert size < 1 or x[0, 0].std() > 0.5

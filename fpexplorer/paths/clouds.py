@@ -1,10 +1,9 @@
-"""Clouds of points with shape (settings, dimension, count): where they start, and where they lie."""
+"""Clouds of points with shape (settings, dimension, count): where they lie, and the noise that moves them."""
 
 import torch
 from torch import Tensor
 
-from fpexplorer.errors import ProblemError
-from fpexplorer.problem.domain import Domain, mirror
+from fpexplorer.problem.domain import Domain
 from fpexplorer.problem.equation import Equation
 
 PROBED_PATHS = 256  # enough to tell a cloud's size and stiffness to about 10%
@@ -12,7 +11,6 @@ TRIMMED = 0.01  # the share on each side that is pulled in, so that heavy tails 
 SORTED_POINTS = 1024  # from which the trimming points are read
 STEADYING = 0.1  # added to the mean cosine, which keeps an angle's centre still when it has no clear mean
 MOST_REFILLS = 40  # tries at finding a survivor for each absorbed path
-SEARCHED_DECADES = 12  # up and down from 1, for points outside a stop region
 
 
 def gaussian(shape: tuple[int, ...], random: torch.Generator) -> Tensor:
@@ -75,36 +73,3 @@ def refilled(x: Tensor, lost: Tensor, random: torch.Generator) -> Tensor:
         x = torch.where(lost, x.roll(shift, -1), x)
         lost = lost & lost.roll(shift, -1)
     return x
-
-
-def _unstopped(equation: Equation, x: Tensor, random: torch.Generator) -> Tensor:
-    """A cloud of survivors, which for a problem with no start may have to be looked for at other sizes."""
-    alive = surviving(equation, x, 0.0)
-    if equation.initial is None:
-        for decades in torch.linspace(-0.5, 0.5, 4 * SEARCHED_DECADES + 1).abs().sort().values * 2 * SEARCHED_DECADES:
-            for size in (10**-decades, 10**decades):
-                if alive.float().mean() < 0.5:
-                    x = torch.where(alive, x, equation.domain.fold(gaussian(x.shape, random) * size))
-                    alive = surviving(equation, x, 0.0)
-    if not alive.any(-1).all():
-        raise ProblemError("stop", "no point was found where a path may start", "Give a start under initial.")
-    return refilled(x, ~alive, random)
-
-
-def first_cloud(equation: Equation, settings: int, count: int, random: torch.Generator) -> Tensor:
-    """The problem's own start, or else a round blob of about unit size that fills any variable with two bounds.
-
-    The blob has no outliers, which in a steep well would have so much energy as to rule the steps for long.
-    """
-    domain = equation.domain
-    z = noise_for(equation, (settings, equation.dimension, count), random)
-    if equation.initial is not None:
-        x = domain.fold(equation.initial.push(z))
-    else:
-        length = domain.high - domain.low
-        radius = z.norm(dim=-2, keepdim=True)
-        reach = equation.dimension**0.5 + 1
-        ball = z * (reach / radius) * (radius / reach).tanh()
-        filled = torch.where(length.isfinite(), domain.low + length * torch.special.ndtr(z), ball)
-        x = mirror(filled, domain.low, domain.high)
-    return _unstopped(equation, x, random) if equation.absorbs else x

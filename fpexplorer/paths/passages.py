@@ -15,6 +15,7 @@ from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.passage_law import PassageLaw, Rate, extended
 from fpexplorer.paths.settling import BLOCK, Ensemble
 from fpexplorer.paths.splitting import event_rates
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.step_size import choose_pace, step_seconds
 from fpexplorer.paths.stepping import Stepper, lost_paths
 from fpexplorer.paths.watchful import MOST_ABSORBED, WatchfulEnsemble, first_step, nearness, opened, sweeping_step
@@ -67,7 +68,7 @@ class Passages:
 
     def _settled(self, equation: Equation, x: Tensor | None = None) -> Ensemble:
         random = self._source(1)
-        x = clouds.first_cloud(equation, 1, SETTLING_PATHS, random) if x is None else x[..., :SETTLING_PATHS]
+        x = first_cloud(equation, 1, SETTLING_PATHS, random) if x is None else x[..., :SETTLING_PATHS]
         ensemble = self.ensemble_type(equation, opened(equation, x, random), random)
         ensemble.settle(torch.inf, RATE_SECONDS)
         return ensemble
@@ -137,7 +138,7 @@ class Passages:
     def _start(self, random: torch.Generator) -> Tensor:
         count = int(np.clip(START_NUMBERS // self._equation.dimension, *PATHS))
         if self._equation.initial is not None:
-            return clouds.first_cloud(self._first, 1, count, random)
+            return first_cloud(self._first, 1, count, random)
         require_start(self._equation)
         x = self._just_reset()
         return x[..., torch.randint(x.shape[-1], (count,), generator=random)]

@@ -69,7 +69,7 @@ def _tamed(move: Tensor, room: Tensor) -> Tensor:
     return move / (move.abs() / room).where(room > 0, 0).amax(-2, keepdim=True).clamp(min=1)
 
 
-def level_variance(equation: Equation, x: Tensor, t: float, noise: Noise) -> tuple[Tensor, Tensor]:
+def level_variance(equation: Equation, x: Tensor, t: Time, noise: Noise) -> tuple[Tensor, Tensor]:
     """The stop condition's level g, and the rate ∇gᵀ a ∇g at which the noise spreads it."""
     assert equation.stop_level is not None
     return equation.stop_level(x, t).expand_as(x[..., :1, :]), noise.along_own(equation.stop_slope(x, t))
@@ -180,9 +180,9 @@ class Stepper:
         end = equation.domain.fold(move.end)
         if equation.stop_level is not None:
             later = move.t + move.dt if isinstance(move.dt, float) else move.t
-            before, rate_before = level_variance(equation, move.start, move.t, move.noise)
-            after, rate_after = level_variance(equation, end, later, move.noise)
-            move.leave(move.crossed(before, after, (rate_before * rate_after).sqrt() * move.dt), STOP)
+            times = end.new_tensor([move.t, later]).view(2, 1, 1, 1)
+            (before, after), rates = level_variance(equation, torch.stack([move.start, end]), times, move.noise)
+            move.leave(move.crossed(before, after, (rates[0] * rates[1]).sqrt() * move.dt), STOP)
         return Step(end, move.exits)
 
     def _in_pieces(self, x: Tensor, t: float, dt: Time, dw: Tensor, rough: Tensor) -> Step:

@@ -11,6 +11,7 @@ from torch import Tensor
 from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds, faults
 from fpexplorer.paths.forcing import abrupt_times
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.step_size import GROWTH, choose_pace, step_seconds
 from fpexplorer.paths.stepping import Stepper, lost_paths
 from fpexplorer.problem.domain import Domain
@@ -188,7 +189,7 @@ def plan_steps(equation: Equation, settings: int, random: torch.Generator, most:
 
     Absorbed paths cannot be compared with their twins, so an absorbing problem keeps the short steps of its walls.
     """
-    x = clouds.first_cloud(equation, settings, clouds.PROBED_PATHS // (4 if settings > 1 else 1), random)
+    x = first_cloud(equation, settings, clouds.PROBED_PATHS // (4 if settings > 1 else 1), random)
     schedule = _stable_schedule(equation, x, random, most)
     until = np.inf
     for _ in range(0 if equation.absorbs else MOST_HALVINGS):

@@ -22,18 +22,22 @@ def quick_reference(equation: Equation) -> Reference | None:
     return linear_reference(equation) or line_reference(equation)
 
 
+def _simulation(equation: Equation) -> Reference:
+    if equation.t_end is None:
+        return steady_simulation(SteadySurvey(equation))
+    return evolving_simulation(EvolvingSurvey(equation))
+
+
 @np.errstate(all="ignore")
 def find_reference(equation: Equation) -> Reference:
     """Raises ProblemError if the equation turns out to have no answer."""
     announce("finding a reference")
+    if equation.domain.needs_paths:
+        return _simulation(equation)
     if reference := quick_reference(equation):
         return reference
     if equation.t_end is None:
         steady = SteadySurvey(equation)
-        if equation.domain.needs_paths:
-            return steady_simulation(steady)
         return boltzmann_reference(steady) or steady_grid_reference(steady) or steady_simulation(steady)
     evolving = EvolvingSurvey(equation)
-    if equation.domain.needs_paths:
-        return evolving_simulation(evolving)
     return evolving_grid_reference(evolving) or evolving_simulation(evolving)

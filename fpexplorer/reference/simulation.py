@@ -9,6 +9,7 @@ from torch import Tensor
 from fpexplorer.paths import cells, clouds, faults
 from fpexplorer.paths.passages import Passages
 from fpexplorer.paths.settling import BLOCK
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.step_size import GROWTH, Pace
 from fpexplorer.paths.stepping import Step, lost_paths
 from fpexplorer.paths.timeline import Schedule
@@ -101,7 +102,7 @@ def _batch(survey: EvolvingSurvey, schedule: Schedule, count: int, residuals: Re
     """Some paths at each of the judged times."""
     equation = survey.equation
     kept = np.isin(schedule.times[1:], np.array(JUDGED) * survey.t_end)
-    run = _evolve(equation, clouds.first_cloud(equation, 1, count, survey.random), schedule, survey.random, residuals)
+    run = _evolve(equation, first_cloud(equation, 1, count, survey.random), schedule, survey.random, residuals)
     precision = np.float64 if equation.dimension <= 8 else np.float32
     return [x[0].T.numpy().astype(precision) for x, keep in zip(run, kept, strict=True) if keep]
 
@@ -147,7 +148,7 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
         if fraction <= start * (1 + 1e-9):
             return CloudLaw(kept[start], worth)
         random = torch.Generator().manual_seed(SEED)
-        x = torch.from_numpy(kept[start].T).double()[None] if start else clouds.first_cloud(equation, 1, paths, random)
+        x = torch.from_numpy(kept[start].T).double()[None] if start else first_cloud(equation, 1, paths, random)
         whole = schedule.including(np.array([fraction * survey.t_end]))
         first, last = (int(np.abs(whole.times - share * survey.t_end).argmin()) for share in (start, fraction))
         for x in _evolve(equation, x, Schedule(whole.times[first : last + 1], whole.implicit[first:last]), random):  # noqa: B007, B020

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fpexplorer.paths import clouds, timeline
 from fpexplorer.paths.resting import resting_points
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.watchful import WatchfulEnsemble, opened
 from fpexplorer.problem import Equation
 from fpexplorer.reference.reference import JUDGED
@@ -24,7 +25,7 @@ class SteadySurvey:
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
         self.random = torch.Generator().manual_seed(SEED)
-        self.start = clouds.first_cloud(equation, 1, PATHS, self.random)
+        self.start = first_cloud(equation, 1, PATHS, self.random)
         self.ensemble = WatchfulEnsemble(equation, opened(equation, self.start, self.random), self.random)
         self.ensemble.settle(SETTLING_STEPS)
         self.points = self.ensemble.x[0]
@@ -50,7 +51,7 @@ class EvolvingSurvey:
     @cached_property
     def moments(self) -> list[timeline.Moment]:
         """The cloud at the start, at the judged times, and at some hundred others."""
-        x = clouds.first_cloud(self.equation, 1, PATHS, self.random)
+        x = first_cloud(self.equation, 1, PATHS, self.random)
         judged = {fraction * self.t_end for fraction in JUDGED}
         stride = 1 + len(self.schedule.times) // 100
         run = timeline.evolve(self.equation, x, self.schedule, self.random)

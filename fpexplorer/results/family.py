@@ -1,5 +1,6 @@
 """One sampler for whole ranges of parameters."""
 
+import time
 from dataclasses import dataclass
 from itertools import product
 from os import PathLike
@@ -18,6 +19,8 @@ from fpexplorer.solver.parameter_grid import values_at
 from fpexplorer.work import progress_bar
 
 SEVERITY = ("accurate", "undetermined", "inaccurate")
+RANDOM_SETTINGS = 8
+CHECK_SECONDS = 60.0  # of computing, after which a check begins no further setting unless their number was given
 
 
 @dataclass(frozen=True)
@@ -73,29 +76,37 @@ class Family:
             chosen[name] = min(max(float(value), low), high)
         return Solution(self.trained, chosen)
 
-    def check(self, n: int = 8, seed: int = 0) -> FamilyCheck:
+    def check(self, n: int | None = None, seed: int = 0) -> FamilyCheck:
         """Check every corner of the ranges and some random settings, and report the worst.
 
         Args:
-            n: The number of random settings.
+            n: The number of random settings. By default 8, but then the check ends after about a minute.
             seed: The same seed gives the same settings.
         """
         names = self.trained.over
         random = np.random.default_rng(read_seed(seed))
-        inner = random.uniform(-1, 1, (entries.whole(n, "n", 0, 10_000), len(names)))
-        settings = [*product((-1, 1), repeat=len(names)), *inner]
+        count = RANDOM_SETTINGS if n is None else entries.whole(n, "n", 0, 10_000)
+        corners = list(product((-1, 1), repeat=len(names)))
+        settings = [*corners, *random.uniform(-1, 1, (count, len(names)))]
+        began = time.thread_time()
         checks = []
         with progress_bar("checking", total=len(settings), unit="setting") as bar:
             for setting in settings:
                 values = values_at(self.trained.problem, names, np.array(setting))
                 checks.append((self.at(**values).check(), values))
                 bar.update()
+                if n is None and time.thread_time() - began > CHECK_SECONDS:
+                    break
         check, worst = max(checks, key=lambda pair: (SEVERITY.index(pair[0].verdict), pair[0].distance))
         where = ", ".join(f"{name} = {value:.4g}" for name, value in worst.items())
-        message = f"The worst of {len(settings)} settings is {where}. {check.message}"
-        return FamilyCheck(
-            check.verdict, check.distance, check.reference, message, worst, density_error=check.density_error
-        )
+        verdict = check.verdict
+        message = f"The worst of {len(checks)} settings is {where}. {check.message}"
+        if len(checks) < len(corners) and verdict == "accurate":
+            verdict = "undetermined"
+            message = f"Undetermined: not every corner of the ranges was checked. {message}"
+        if len(checks) < len(settings):
+            message += f" The time ran out. check(n={count}) goes through all {len(settings)} settings."
+        return FamilyCheck(verdict, check.distance, check.reference, message, worst, density_error=check.density_error)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file at `path`, which `fpexplorer.load` opens."""

@@ -259,3 +259,15 @@ def test_a_network_that_blows_up_backs_off_and_recovers():
 def test_the_ring_is_right(solved):
     x, y = solved("ring").even_sample(2**16).T
     assert ks(np.hypot(x, y), RING_RADIUS) < 0.006
+
+
+@slow
+def test_a_start_with_sharp_edges_gets_no_false_peak_as_it_moves():
+    solution = fp.solve(line("-300x", t_end=1, initial={"low": 1, "high": 2}))
+    for t in (3e-4, 1e-3, 3e-3):
+        shrunk = np.exp(-300 * t)
+        blur = stats.norm(0, ((1 - shrunk**2) / 600) ** 0.5)
+        x = np.linspace(0, 2.2, 2000)
+        truth = (blur.cdf(x - shrunk) - blur.cdf(x - 2 * shrunk)) / shrunk
+        assert solution.density(x, t=t)[truth < 1e-3].max() < 0.02
+    assert solution.check().verdict == "accurate"

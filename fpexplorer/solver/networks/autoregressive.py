@@ -30,6 +30,7 @@ SQUARE_LIMIT = 20.0  # at which a squared innovation levels off, so that one far
 NO_IMAGE = 1e3  # in widths: where a variable without a wall has its mirror image
 LOG_WIDTHS = (-7.0, 3.0)
 SPREAD_ANGLE = math.sqrt(-2 * math.log(LEAST_RESULTANT))  # the frame's scale, in radians, of a fully spread angle
+NEGLIGIBLE = 25.0  # below the likeliest component, in the logarithm: smaller gradients underflow, which is slow
 CHUNK = 4096  # samples at a time, which keeps a network's layers in the cache
 
 
@@ -161,7 +162,8 @@ class Autoregressive(nn.Module):
                 plane = _plane_points(heads, points.third * chart.periodic)
                 angles = _log_projected_normals(*plane, points.first, points.second)
                 logs = torch.where(chart.periodic[..., None], angles, logs)
-        return (log_shares + logs).logsumexp(1)
+        joint = log_shares + logs
+        return joint.maximum(joint.detach().amax(1, keepdim=True) - NEGLIGIBLE).logsumexp(1)
 
 
 def prediction_of(points: Encoded, frame: Frame, chart: Chart) -> Tensor:

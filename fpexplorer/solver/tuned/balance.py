@@ -1,7 +1,8 @@
 """The shares of wells from detailed balance, with no path crossing between them.
 
 If the steady state carries no current, the difference of its log-density between two points is the line integral of
-a⁻¹(2b − ∇·a). That fixes how much each well holds, however high the barrier.
+a⁻¹(2b − ∇·a). That fixes how much each well holds, however high the barrier. Particles in a heat bath have a
+current, but it runs along their orbits, and their log-density's gradient is known too.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torch.distributions import MultivariateNormal
 from fpexplorer.paths import cells, clouds
 from fpexplorer.problem import Equation
 from fpexplorer.solver.networks.mixture import Mixture
+from fpexplorer.solver.tuned import heat_bath
 from fpexplorer.solver.tuned.task import Task, even_normals
 from fpexplorer.work import checkpoint
 
@@ -30,7 +32,11 @@ COUNTED_SHARE = 1e-5  # a lighter component lies on a barrier or in a tail, and 
 LEAST_EFFICIENCY = 0.2  # the effective number of proposals, over the number of points wanted
 
 
-def _rise(equation: Equation, start: Tensor, end: Tensor, pieces: int = 1) -> Tensor:
+def _slope(equation: Equation, points: Tensor) -> heat_bath.Slope:
+    return heat_bath.log_slope(equation, points) or equation.log_slope
+
+
+def _rise(slope: heat_bath.Slope, start: Tensor, end: Tensor, pieces: int = 1) -> Tensor:
     """The line integral from `start` to `end`, each (dimension, count)."""
     rule = np.polynomial.legendre.leggauss(SHORT_NODES if pieces == 1 else LONG_NODES)
     nodes, weights = (torch.as_tensor(part) for part in rule)
@@ -38,8 +44,8 @@ def _rise(equation: Equation, start: Tensor, end: Tensor, pieces: int = 1) -> Te
     for piece in range(pieces):
         checkpoint()
         along = (piece + (nodes[:, None, None] + 1) / 2) / pieces
-        slope = equation.log_slope(start + along * (end - start))
-        total = total + weights @ (slope * (end - start)).sum(-2) / (2 * pieces)
+        slopes = slope(start + along * (end - start))
+        total = total + weights @ (slopes * (end - start)).sum(-2) / (2 * pieces)
     return total
 
 
@@ -47,10 +53,11 @@ def has_current(equation: Equation, points: Tensor) -> bool:
     """Whether the integral fails to vanish round triangles of points, or round a period."""
     if equation.matrix and equation.dimension > MOST_DIMENSIONS:  # too dear to find out
         return True
+    slope = _slope(equation, points)
     a, b, c = points[:, : 3 * LOOPS].chunk(3, -1)
-    loops = [_rise(equation, a, b, PIECES) + _rise(equation, b, c, PIECES) + _rise(equation, c, a, PIECES)]
+    loops = [_rise(slope, a, b, PIECES) + _rise(slope, b, c, PIECES) + _rise(slope, c, a, PIECES)]
     for lap in torch.diag(equation.domain.period[:, 0])[equation.domain.periodic[:, 0]]:
-        loops.append(_rise(equation, a, a + lap[:, None], PIECES))
+        loops.append(_rise(slope, a, a + lap[:, None], PIECES))
     return not torch.cat(loops).abs().max() < LOOP_TOLERANCE
 
 
@@ -86,8 +93,9 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     points = centre + unit * proposals.flatten(0, 1).T
     inside = equation.domain.contains(points)
     own_hubs = hubs.repeat_interleave(each, 1)
-    heights = _rise(equation, hubs[:, :1], hubs, PIECES).repeat_interleave(each)
-    heights = heights + _rise(equation, own_hubs, points.where(inside, own_hubs))
+    slope = _slope(equation, x)
+    heights = _rise(slope, hubs[:, :1], hubs, PIECES).repeat_interleave(each)
+    heights = heights + _rise(slope, own_hubs, points.where(inside, own_hubs))
     weights = (heights - log_proposal).where(inside, -torch.inf).softmax(0)
     if not 1 / weights.square().sum() > LEAST_EFFICIENCY * count:
         return None

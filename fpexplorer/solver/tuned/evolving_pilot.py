@@ -1,10 +1,13 @@
 """The pilot of an evolution: simulated paths, kept as frames and as clouds."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds, timeline
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.tuned.pilot import KEPT_NUMBERS, POOR_WORTH, Cloud, bend_tails, refine_chart
 from fpexplorer.solver.tuned.task import Task
@@ -12,18 +15,27 @@ from fpexplorer.work import announce
 
 STEPS_PER_BUDGET = 8192
 MOST_FRAMES = 600
-SHAPE_CHANGE = 0.08  # of a wave's mean between two clouds; blending their shapes then errs by about its square
-PLANE_CHANGE = 0.045  # in a plane a thin shape may turn within its frame, and two of them then blend badly
 LONGEST_GAP = 1 / 12  # between two clouds, in √(t/t_end)
-COMPARED_NUMBERS = (0.7, 10.0)  # of those waves, in inverse spreads
+COMPARED_NUMBERS = (0.7, 10.0)  # of the waves that tell two shapes apart, in inverse spreads
 COMPARED_PATHS = 4096
 LEAST_PATHS = 8192
+
+
+class Keeping(NamedTuple):
+    """When a cloud is kept: once a wave's mean has changed by `change`, or the time has grown by the factor `ageing`.
+
+    Blending two shapes errs by about the square of that change. More is let pass as the clouds near `most`.
+    """
+
+    most: int
+    change: float = 0.08
+    ageing: float | None = None
 
 
 class EvolvingPilot:
     """`frames` follow the paths closely. `clouds` are kept only where the shape within the frame has changed."""
 
-    def __init__(self, task: Task, seconds: float, most_paths: int, most_clouds: int) -> None:
+    def __init__(self, task: Task, seconds: float, most_paths: int, keeping: Keeping) -> None:
         announce("choosing the time steps")
         self._task = task
         equation = task.equation
@@ -40,11 +52,11 @@ class EvolvingPilot:
         announce(f"simulating {count * settings:,} paths")
         self.frames: dict[float, Frame] = {}
         self.clouds: list[Cloud] = []
-        self._follow(schedule, count, most_clouds)
+        self._follow(schedule, count, keeping)
         task.effort.add(schedule.seconds(equation, count * settings))
 
     def _start(self, count: int) -> Tensor:
-        return clouds.first_cloud(self._task.equation, len(self._task.grid), count, self._task.random)
+        return first_cloud(self._task.equation, len(self._task.grid), count, self._task.random)
 
     def _learn_chart(self, schedule: timeline.Schedule) -> None:
         task = self._task
@@ -61,14 +73,13 @@ class EvolvingPilot:
         phases = vectors @ frame.standardised(few)
         return torch.cat([phases.cos(), phases.sin()], 1).mean((0, 2))
 
-    def _follow(self, schedule: timeline.Schedule, count: int, most_clouds: int) -> None:
+    def _follow(self, schedule: timeline.Schedule, count: int, keeping: Keeping) -> None:
         task = self._task
         n = task.equation.dimension
         stride = 1 + len(schedule.times) // (MOST_FRAMES if n <= 16 else 24)
         directions = torch.nn.functional.normalize(clouds.gaussian((16, n), task.random))
         vectors = directions * torch.as_tensor(np.geomspace(*COMPARED_NUMBERS, 16))[:, None]
-        kept = max(512, min(count, 4 * KEPT_NUMBERS // (n * len(task.grid) * min(most_clouds, 32))))
-        allowed_change = PLANE_CHANGE if n == 2 and not task.grid.names else SHAPE_CHANGE
+        kept = max(512, min(count, 4 * KEPT_NUMBERS // (n * len(task.grid) * min(keeping.most, 32))))
         near = None
         last_shape = torch.zeros(())
         for i, (t, x, log_survival) in enumerate(
@@ -86,11 +97,11 @@ class EvolvingPilot:
             near = frame.centre
             self.frames[t] = frame
             shape = self._shape(u, frame, vectors)
-            crowding = 1 + (len(self.clouds) / (most_clouds * (0.2 + 0.8 * task.fraction(t)))) ** 4
-            changed = (shape - last_shape).abs().max() > allowed_change * crowding
+            crowding = 1 + (len(self.clouds) / (keeping.most * (0.2 + 0.8 * task.fraction(t)))) ** 4
+            changed = (shape - last_shape).abs().max() > keeping.change * crowding
             gap = task.fraction(t) ** 0.5 - task.fraction(self.clouds[-1].t) ** 0.5 if self.clouds else 1
-            if changed or last or gap > LONGEST_GAP:
-                self.clouds.append(
-                    Cloud(t, x.roll(kept * len(self.clouds), -1)[..., :kept].clone() if kept < count else x, kept)
-                )
+            aged = keeping.ageing and self.clouds and t > keeping.ageing * self.clouds[-1].t
+            if changed or last or aged or gap > LONGEST_GAP:
+                part = x.roll(kept * len(self.clouds), -1)[..., :kept].clone() if kept < count else x
+                self.clouds.append(Cloud(t, part, kept))
                 last_shape = shape

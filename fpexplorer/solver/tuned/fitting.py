@@ -101,20 +101,25 @@ class SteadyFit:
 
 
 class EvolvingFit:
-    """`nodes` has one for each of the pilot's frames, with a mixture where there is a cloud too."""
+    """`nodes` has one for each of the pilot's frames, with a mixture where there is a cloud too.
 
-    def __init__(self, task: Task, frames: dict[float, Frame], clouds: list[Cloud]) -> None:
+    Each mixture starts from the one before. A thin component never widens by that, so where the law had sharp edges,
+    the mixture is seeded afresh whenever the time has grown by the factor `ageing`.
+    """
+
+    def __init__(self, task: Task, frames: dict[float, Frame], clouds: list[Cloud], ageing: float | None) -> None:
         self._task = task
-        self._clouds = clouds
         self._index = {t: index for index, t in enumerate(frames)}
         self.nodes = [
             Node(task.fraction(t), FrameTable.of(frame, task.terms), None, False) for t, frame in frames.items()
         ]
         table = None
+        seeded_at = 0.0
         for cloud in clouds:
             points = self._points(cloud)
-            if table is None:
+            if table is None or (ageing and cloud.t > ageing * seeded_at):
                 table = _first_shape(task, points)
+                seeded_at = cloud.t
             elif not task.grid.names:
                 table = clustering.refreshed(Mixture.unpacked(table, task.equation.dimension), points).packed()
             table = _improved(task, table, points, FOLLOWING_ITERATIONS * (2 if task.grid.names else 1))
@@ -127,13 +132,12 @@ class EvolvingFit:
         index = self._index[cloud.t]
         self.nodes[index] = replace(self.nodes[index], mixture=table, shaped=True)
 
-    def refine(self, after: float) -> Iterator[int]:
-        """Fit each later cloud again, with all its points. Yields how many are left."""
-        later = [cloud for cloud in self._clouds if cloud.t > after]
-        for done, cloud in enumerate(later, 1):
+    def refine(self, clouds: list[Cloud]) -> Iterator[int]:
+        """Fit these clouds again, with all their points. Yields how many are left."""
+        for done, cloud in enumerate(clouds, 1):
             table = self.nodes[self._index[cloud.t]].mixture
             assert table is not None
             points = self._points(cloud)
             table = _improved(self._task, table, points, FOLLOWING_ITERATIONS, FOLLOWING_ITERATIONS)
             self._keep(cloud, _improved(self._task, table, points, 2, None))
-            yield len(later) - done
+            yield len(clouds) - done

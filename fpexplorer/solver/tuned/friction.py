@@ -16,7 +16,7 @@ from fpexplorer.problem.boundaries import Time
 from fpexplorer.problem.noise import Noise
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.tuned.reweighting import waves_for
-from fpexplorer.solver.tuned.task import Task, even_normals
+from fpexplorer.solver.tuned.task import Task, even_normals, on_cpu
 from fpexplorer.solver.weak.adversary import relative_residuals
 
 MODERATE = 5.0  # a friction within this factor of the critical one is left alone
@@ -87,7 +87,7 @@ def with_moderate_friction(task: Task) -> Equation | None:
 def suits_any_friction(task: Task, asked: Equation, sampler: TunedSampler) -> bool:
     """Whether the waves find no fault with a sampler under the difference between the two equations, which is 𝒟."""
     first = task.at_first_setting()
-    with torch.device("cpu"):
+    with on_cpu():
         z = even_normals(sampler.noise_width + 1, TESTED_SAMPLES)
         x = sampler.push(z[1:], torch.special.ndtr(z[0]), None, 0.0, task.grid.settings[0])
     u = task.chart(x.to(task.terms.device)[None])

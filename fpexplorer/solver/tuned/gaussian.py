@@ -17,6 +17,7 @@ from torch import Tensor
 from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds, faults
 from fpexplorer.paths.forcing import abrupt_times
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.tuned_sampler import Node
@@ -78,7 +79,7 @@ def first_moments(task: Task) -> Moments:
     if start is not None and start.kind == "gaussian":
         start = start.to(task.terms)
         return Moments(start.centre.expand(shape), torch.diag_embed(start.width.expand(shape)[..., 0].square()))
-    x = clouds.first_cloud(task.equation, len(task.grid), 8192, task.random)
+    x = first_cloud(task.equation, len(task.grid), 8192, task.random)
     frame = Frame.of_cloud(x, Chart.of(task.equation.domain).straight_in(torch.ones(shape[1:], dtype=torch.bool)))
     return Moments(frame.centre, frame.root @ frame.root.mT)
 

@@ -1,11 +1,11 @@
 """Training the autoregressive network: the likelihood of the pilot's points, after the weak form has weighted them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.adamw import adamw
 
 from fpexplorer.paths import clouds
 from fpexplorer.solver import layers
@@ -107,6 +107,37 @@ def plain(task: Task) -> Autoregressive:
     return layers.frozen_copy(_untrained(task, torch.full((n, 1), n)))
 
 
+class _Adam:
+    """torch's AdamW by its function. Its class would import the compiler, which takes seconds."""
+
+    def __init__(self, weights: Sequence[Tensor], decay: float) -> None:
+        self._weights = list(weights)
+        self._decay = decay
+        self._means = [torch.zeros_like(weight) for weight in weights]
+        self._squares = [torch.zeros_like(weight) for weight in weights]
+        self._counts = [weight.new_zeros(()) for weight in weights]
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        slopes = [weight.grad for weight in self._weights if weight.grad is not None]
+        adamw(
+            self._weights,
+            slopes,
+            self._means,
+            self._squares,
+            [],
+            self._counts,
+            fused=True,
+            amsgrad=False,
+            beta1=MOMENTA[0],
+            beta2=MOMENTA[1],
+            lr=rate,
+            weight_decay=self._decay,
+            eps=1e-8,
+            maximize=False,
+        )
+
+
 class _Descent:
     """Adam's method on the examples' likelihood. If it blows up, it goes back and takes a tenth of the rate."""
 
@@ -118,25 +149,27 @@ class _Descent:
         self._peak = RATE if task.settings.learning_rate is None else task.settings.learning_rate
         self._retreats = 0
         self._first_misfit: Tensor | None = None
-        matrices = [weight for name, weight in network.named_parameters() if "bias" not in name]
-        biases = [weight for name, weight in network.named_parameters() if "bias" in name]
-        groups: list[dict[str, Any]] = [{"params": matrices, "weight_decay": DECAY}, {"params": biases}]
-        self._optimiser = torch.optim.AdamW(groups, betas=MOMENTA, weight_decay=0, fused=True)
+        self._optimisers = self._fresh_optimisers()
         self.safe = layers.frozen_copy(network)
         weights = sum(weight.numel() for weight in network.parameters())
         self.step_seconds = UPDATES_PER_STEP * (UPDATE_SECONDS + self._batch * weights * WEIGHT_SECONDS)
 
+    def _fresh_optimisers(self) -> list[_Adam]:
+        named = list(self._network.named_parameters())
+        matrices = [weight for name, weight in named if "bias" not in name]
+        biases = [weight for name, weight in named if "bias" in name]
+        return [_Adam(matrices, DECAY), _Adam(biases, 0.0)]
+
     def _update(self, schedule: float) -> Tensor:
         checkpoint()
         network = self._network
-        for group in self._optimiser.param_groups:
-            group["lr"] = self._peak * schedule * 0.1**self._retreats
         points, prediction, context, weights = self._examples.batch(self._batch, self._task.random)
-        self._optimiser.zero_grad()
+        network.zero_grad()
         misfit = -(network.log_densities(points, prediction, context, self._task.chart) * weights).mean(1).sum()
         misfit.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), network.dimension**0.5, foreach=True)
-        self._optimiser.step()
+        for optimiser in self._optimisers:
+            optimiser.step(self._peak * schedule * 0.1**self._retreats)
         return misfit.detach()
 
     def step(self, index: int, steps: int) -> None:
@@ -152,7 +185,7 @@ class _Descent:
         if self._retreats > MOST_RETREATS:
             raise TrainingError("The weights kept blowing up. Lower learning_rate.")
         self._network.load_state_dict(self.safe.state_dict())
-        self._optimiser.state.clear()
+        self._optimisers = self._fresh_optimisers()
 
 
 def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud], masses: Tensor | None) -> Training:

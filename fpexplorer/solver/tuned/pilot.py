@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fpexplorer.paths import cells, clouds
+from fpexplorer.paths import cells
 from fpexplorer.paths.inertia import InertialEnsemble
 from fpexplorer.paths.settling import BLOCK, YOUNG, Ensemble
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.watchful import WatchfulEnsemble
 from fpexplorer.paths.wells import Wells
 from fpexplorer.solver.networks.invariants import Invariants
-from fpexplorer.solver.tuned import balance
+from fpexplorer.solver.tuned import balance, heat_bath
 from fpexplorer.solver.tuned.task import Task
 from fpexplorer.work import announce
 
@@ -74,7 +75,7 @@ class SteadyPilot:
         self._task = task
         count = int(np.clip(PATH_NUMBERS // task.equation.dimension, *PATHS))
         count = FAMILY_PATHS if task.grid.names else count // (1 + (task.equation.dimension <= 2))
-        x = clouds.first_cloud(task.equation, len(task.grid), count, task.random)
+        x = first_cloud(task.equation, len(task.grid), count, task.random)
         self._ensemble: Ensemble = WatchfulEnsemble(task.equation, x, task.random, task.effort)
 
     def glance(self) -> Cloud | None:
@@ -150,7 +151,9 @@ class SteadyPilot:
         equation = task.equation
         if task.grid.names or not equation.additive or equation.domain.has_walls or equation.absorbs:
             return False
-        return not (self._ensemble.escaping or balance.has_current(equation, self._ensemble.x[0]))
+        points = self._ensemble.x[0]
+        has_inertia = heat_bath.log_slope(equation, points) is not None
+        return not (has_inertia or self._ensemble.escaping or balance.has_current(equation, points))
 
     def thorough(self, seconds: float) -> Cloud:
         """The best cloud that this much work gives."""

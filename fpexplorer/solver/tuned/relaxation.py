@@ -13,7 +13,8 @@ from fpexplorer.solver.tuned.components import COMPONENTS, revived, without_haze
 from fpexplorer.solver.tuned.newton import Outcome, Trial
 from fpexplorer.solver.tuned.task import Task, Training, Update
 
-FIRST_STEPS = {False: 0.05, True: 3.0}  # in the long waves' own time, by whether the start is nearly right
+FIRST_STEP = 3.0  # in the long waves' own time
+FIRST_STEP_FROM_AFAR = 0.05
 LONGEST_STEP = {1: 1e7, 2: 1e4}  # by dimension, likewise: beyond it, the mass that the points leave out would matter
 FIRST_FLOOR = {1: 1e-3, 2: 0.0}  # see `Trial.solve`; on a line the adversary reaches far into the tails
 FLOOR_DECAY = 0.3  # per step
@@ -31,15 +32,14 @@ MOST_STEPS = 160
 class Relaxation:
     """It carries a mixture in the chart, at every setting of the grid, towards the steady state."""
 
-    def __init__(self, task: Task, mixture: Mixture, nearly_right: bool = True) -> None:
+    def __init__(self, task: Task, mixture: Mixture, from_afar: bool = False) -> None:
         self._task = task
         self.mixture = mixture
         self.node: Node | None = None
         self.fits = False
         self.settled = False
         self._tau: Tensor | None = None
-        self._first_step = FIRST_STEPS[nearly_right]
-        self._from_afar = not nearly_right
+        self._from_afar = from_afar
         self._since_refit = 0
 
     def _keep(self, outcome: Outcome) -> Node:
@@ -69,11 +69,12 @@ class Relaxation:
         task = self._task
         n = task.equation.dimension
         longest = longest or LONGEST_STEP[n]
+        first = FIRST_STEP_FROM_AFAR if self._from_afar else FIRST_STEP
         left = finish
         for step in range(MOST_STEPS):
             trial = Trial(task.equation, task.chart, revived(self.mixture) or self.mixture, 0.0, task.random)
             time_scale = trial.time_scale
-            tau = self._first_step * time_scale if self._tau is None else self._tau.minimum(longest * time_scale)
+            tau = first * time_scale if self._tau is None else self._tau.minimum(longest * time_scale)
             floor = FIRST_FLOOR[n] * FLOOR_DECAY**step
             # Towards the end the damping rises, so that the last steps average over their waves.
             damping = 1.0 if left > finish / 2 else 10.0

@@ -12,7 +12,7 @@ from torch import Tensor
 from fpexplorer.paths import clouds
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
-from fpexplorer.solver.tuned.task import Task, even_normals
+from fpexplorer.solver.tuned.task import Task, even_normals, on_cpu
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
 from fpexplorer.solver.weak.waves import PlaneWaves, loses_mass
@@ -109,7 +109,7 @@ class ResidualMeter:
 
     def _samples(self, sampler: TunedSampler, t: float) -> Tensor:
         task = self._task
-        with torch.device("cpu"):
+        with on_cpu():
             z = even_normals(sampler.noise_width + 1, RESIDUAL_SAMPLES)
             x = sampler.push(z[1:], torch.special.ndtr(z[0]), None, task.fraction(t), task.grid.settings[0])
         return task.chart.at(task.equation.domain, t)(x.to(task.terms.device)[None])

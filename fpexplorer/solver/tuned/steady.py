@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from fpexplorer.paths import clouds
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture, widest_allowed
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
@@ -147,7 +147,7 @@ def _blob(task: Task) -> Mixture:
     centre = torch.zeros(len(task.grid), n, 1, dtype=torch.float64)
     scale = torch.ones_like(centre)
     if task.equation.initial is not None:
-        frame = Frame.of_cloud(chart(clouds.first_cloud(task.equation, len(task.grid), 1024, task.random)), chart)
+        frame = Frame.of_cloud(chart(first_cloud(task.equation, len(task.grid), 1024, task.random)), chart)
         centre = frame.centre.clamp(-30, 30).where(chart.logarithmic, frame.centre)
         scale = frame.scale.where(frame.alive, scale)
     length = chart.high - chart.low
@@ -166,7 +166,7 @@ def from_noise(task: Task, previous: TunedSampler | None) -> Training:
     mixture = _blob(task) if carried is None else carried
     frame = Frame.of_cloud(mixture.means[..., 0].mT, task.chart, mixture.shares)
     yield Update(task.sampler([task.node(0.0, frame, mixture)]), "pure noise" if carried is None else "carrying on", 40)
-    relaxation = Relaxation(task, mixture, nearly_right=False)
+    relaxation = Relaxation(task, mixture, from_afar=True)
     growth = WATCHED_GROWTH if carried is None else QUICK_GROWTH
     yield from relaxation.steps("training", growth, FINISHING_STEPS, task.allowance(NOISE_SECONDS))
     yield from _concluded(task, relaxation)

@@ -1,6 +1,7 @@
 """What every part of the tuned method works on, and what it reports after each step."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import dataclass
 
@@ -22,9 +23,14 @@ STEADY_FRAME_DEGREE = 1
 DEFAULT_BUDGET = 4  # for which the seconds in this package are stated
 
 
+def on_cpu() -> AbstractContextManager[object]:
+    """New tensors are made on the CPU. A device's context slows every operation, so it is entered only at need."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
 def even_normals(rows: int, count: int) -> Tensor:
     """Standard normal points (rows, count) from a Sobol sequence, whose means are far less noisy than random ones'."""
-    with torch.device("cpu"):
+    with on_cpu():
         points = torch.quasirandom.SobolEngine(rows, scramble=True, seed=3).draw(count, dtype=torch.float64)
     return torch.special.ndtri(points.T.clamp(1e-9, 1 - 1e-9)).to(torch.get_default_device()).contiguous()
 
