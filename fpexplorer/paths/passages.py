@@ -63,8 +63,9 @@ class Passages:
 
     def _shares(self, exits: Tensor | None) -> np.ndarray:
         assert exits is not None
-        taken = self._ranks[exits[exits != 0]]
-        return taken.bincount(minlength=self._exits + 1)[1:].numpy() / exits.numel()
+        numbers = exits.numpy().ravel()
+        taken = self._ranks.numpy()[numbers[numbers.nonzero()]]
+        return np.bincount(taken, minlength=self._exits + 1)[1:] / len(numbers)
 
     def _settled(self, equation: Equation, x: Tensor | None = None) -> Ensemble:
         random = self._source(1)

@@ -68,6 +68,7 @@ class Ensemble:
         self.effort = effort or Effort()
         self.fineness = fineness
         self.steps = 0
+        self.generations = 0.0  # how many times over absorbed paths have been replaced
         self.lag = 2 * BLOCK  # steps over which it has forgotten, once it has settled
         self.settled = torch.zeros(len(x), dtype=torch.bool)
         self.still = False  # whether the cloud has stopped changing, which it also does in wells that it cannot leave
@@ -130,6 +131,7 @@ class Ensemble:
                 self.choose_step()
             if (lost := lost_paths(self.equation, self.step().exits)) is not None:
                 self.x = clouds.refilled(self.x, lost, self.random)
+                self.generations += float(lost.double().mean())
         faults.require_finite(self.equation, self.x, before, 0.0)
         return self.x
 

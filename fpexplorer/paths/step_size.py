@@ -20,6 +20,8 @@ MOST_SHARING = 8.0  # noise that many variables share errs in all at once, which
 # The step as a share of the time that the noise takes to carry a path across the cloud, near a wall:
 PLAIN_WALL_SHARE = 0.15
 AWKWARD_WALL_SHARE = 0.02  # with noise that varies or is slanted, or where paths are absorbed
+SHELL_DIMENSIONS = 2.5  # in more, survivors lie in a shell that is so thin that the stop region looks flat from it
+THINNEST_SHELL = 5.0  # the most by which that lengthens the step
 IMPLICIT_DIMENSIONS = 12  # beyond this, a Jacobian per path costs too much
 NONLINEARITY = 0.02  # in spreads: how far an implicit step may depart from that of the linearised equation
 RARE_NONLINEARITY = 8.0  # times as much, for the worst of the paths
@@ -134,7 +136,9 @@ def _wall_step(equation: Equation, x: Tensor, t: float, centre: Tensor, unit: Te
     if equation.stop_level is not None:
         level, variances = level_variance(equation, x, t, noise)
         width, away = torch.std_mean(level, -1, keepdim=True)
-        step = step.minimum(AWKWARD_WALL_SHARE * crossing_time(away, clouds.positive(width, away), variances))
+        thinness = min(max(equation.dimension / SHELL_DIMENSIONS, 1), THINNEST_SHELL) if equation.additive else 1
+        time = crossing_time(away, clouds.positive(width, away), variances)
+        step = step.minimum(AWKWARD_WALL_SHARE * thinness * time)
     return step
 
 

@@ -72,7 +72,8 @@ def _tamed(move: Tensor, room: Tensor) -> Tensor:
 def level_variance(equation: Equation, x: Tensor, t: Time, noise: Noise) -> tuple[Tensor, Tensor]:
     """The stop condition's level g, and the rate ∇gᵀ a ∇g at which the noise spreads it."""
     assert equation.stop_level is not None
-    return equation.stop_level(x, t).expand_as(x[..., :1, :]), noise.along_own(equation.stop_slope(x, t))
+    rate = noise.along_own(equation.stop_descent(x, t)).nan_to_num_(0, 0, 0)
+    return equation.stop_level(x, t).expand_as(x[..., :1, :]), rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,5 +212,6 @@ def lost_paths(equation: Equation, exits: Tensor | None) -> Tensor | None:
     lost = exits != 0
     for wall in equation.domain.drains:
         if wall.reset is not None:
-            lost &= ~torch.isin(exits, torch.tensor(wall.exit_numbers()))
+            for number in wall.exit_numbers():
+                lost &= exits != number
     return lost

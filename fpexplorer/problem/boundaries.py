@@ -115,9 +115,7 @@ class Move:
         return (after <= 0) | (2 * before * after < variances * self.exponentials(after))
 
     def leave(self, taken: Tensor, number: int | Tensor) -> None:
-        if self.exits is None:
-            self.exits = torch.zeros_like(taken, dtype=torch.long)
-        self.exits = torch.where(taken & (self.exits == 0), number, self.exits)
+        self.exits = taken * number if self.exits is None else self.exits + (taken & (self.exits == 0)) * number
 
 
 @dataclass(frozen=True)
@@ -145,7 +143,8 @@ class Boundary:
 
     def gap(self, x: Tensor, t: Time = 0.0) -> Tensor:
         """How far inside its variables are."""
-        return (x[..., self.rows, :] - self.place_at(t)) * self.side
+        own = x[..., self.rows, :]
+        return own - self.place_at(t) if self.side == LOW else self.place_at(t) - own
 
     def hold(self, move: Move) -> None:
         """Treat the paths that met it during the step. Afterwards the domain folds in whatever is still outside."""
@@ -266,13 +265,19 @@ class Absorbing(Boundary):
     def hold(self, move: Move) -> None:
         later = move.t if self.motion is None else move.t + move.dt
         touched = move.crossed(self.gap(move.start, move.t), self.gap(move.end, later), move.variances(self.rows))
-        numbers = torch.tensor(self.exit_numbers())[:, None]
-        move.leave(touched.any(-2, keepdim=True), (touched * numbers).amax(-2, keepdim=True))
+        numbers = self.exit_numbers()
+        if len(numbers) == 1:
+            move.leave(touched, numbers[0])
+        else:
+            move.leave(touched.any(-2, keepdim=True), (touched * torch.tensor(numbers)[:, None]).amax(-2, keepdim=True))
         if self.reset is not None:
-            # On average half of the step is left, in which the path goes on from its new place.
-            onward = (move.calm_end() - move.start)[..., self.rows, :] / 2
-            fresh = torch.randn(touched.shape, generator=move.random) * (move.variances(self.rows) / 2).sqrt()
-            move.end[..., self.rows, :] = torch.where(touched, self.reset + onward + fresh, move.end[..., self.rows, :])
+            self._put_back(move, touched, self.reset)
+
+    def _put_back(self, move: Move, touched: Tensor, place: float) -> None:
+        """On average half of the step is left, in which the path goes on from its new place."""
+        onward = (move.calm_end() - move.start)[..., self.rows, :] / 2
+        fresh = torch.randn(touched.shape, generator=move.random) * (move.variances(self.rows) / 2).sqrt()
+        move.end[..., self.rows, :] = torch.where(touched, place + onward + fresh, move.end[..., self.rows, :])
 
 
 KINDS: dict[str, type[Boundary]] = {kind.word: kind for kind in (Reflecting, Periodic, Absorbing)}

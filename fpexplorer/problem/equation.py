@@ -89,10 +89,10 @@ class Equation:
         level = self._stop_level
         return None if level is None else lambda x, t: level(x, self._inputs(x, t))
 
-    def stop_slope(self, x: Tensor, t: Time) -> Tensor:
-        """The gradient of the `stop_level`, and 0 at a point where it has none."""
+    def stop_descent(self, x: Tensor, t: Time) -> Tensor:
+        """Minus the gradient of the `stop_level`. It is not finite at a point where there is none."""
         assert self._stop_descent is not None
-        return -self._stop_descent(x, self._inputs(x, t)).expand_as(x).nan_to_num(0, 0, 0)
+        return self._stop_descent(x, self._inputs(x, t)).expand_as(x)
 
     @property
     def absorbs(self) -> bool:

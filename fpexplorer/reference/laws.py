@@ -18,6 +18,7 @@ BLOCKS = 8  # of Sobol points. Each is evenly spread by itself, so their scatter
 SOBOL_DIMENSIONS = 128  # beyond, a cloud is so small that some pairs of columns seem dependent, so each is shuffled
 WIDENING = 2.0  # of Gaussian nodes, which puts one in sixty into a tail of 10⁻⁵
 WIDENED_DIMENSIONS = 4
+SPANS = 6  # of a run, each long enough to have nearly forgotten the one before
 LEAST_CARRIERS = 10  # points that must share a formula's variance before its error can be trusted
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -159,6 +160,14 @@ def chain_worth(snapshots: torch.Tensor) -> float:
     features = bounded_features(snapshots)
     gains = features.var((0, 2)) / features.mean(0).var(-1)
     return snapshots.shape[-1] * min(float(gains.nan_to_num(torch.inf, torch.inf).min()), len(snapshots))
+
+
+def kin_worth(snapshots: torch.Tensor) -> float:
+    """The same for survivors. They share their ancestors and so err together, which only their means over time show."""
+    features = bounded_features(snapshots)
+    spans = torch.stack([part.mean((0, 2)) for part in features.tensor_split(min(SPANS, len(features)))])
+    gains = len(spans) * features.var((0, 2)) / spans.var(0)
+    return min(float(gains.nan_to_num(torch.inf, torch.inf).min()), chain_worth(snapshots))
 
 
 def by_chain(snapshots: torch.Tensor) -> np.ndarray:

@@ -7,18 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.integrate import RK45, OdeSolution
 
 from fpexplorer.paths import forcing
 from fpexplorer.problem import Equation
-from fpexplorer.reference.laws import PushedLaw, even_uniforms
+from fpexplorer.reference.laws import Function, PushedLaw, even_uniforms
 from fpexplorer.reference.reference import Reference
 from fpexplorer.work import checkpoint
 
 PROBES = 2048
 FAR = 2.0**60  # where the matrix is read off, so that the offset is lost in the rounding
 LAST = 1 - 1e-7  # of t_end, at which a drift may be singular, as a bridge's is
+SINGULAR = 1e-12  # an eigenvalue of a correlation that counts as 0
+DOUBLE_DIMENSIONS = 128  # beyond, products of matrices rule the time, and noise is coloured in single precision
+SPARSE_SHARE = 0.02  # of a matrix's entries, below which its products skip the zeros
+TAYLOR_TERMS = 20  # the last is 2²⁰/21! = 2·10⁻¹⁴ of the first
 # For coefficients that change in time, whose moments need an ODE solver:
 MOST_VARYING_DIMENSIONS = 100
 MOST_ODE_STEPS = 4000
@@ -60,35 +64,56 @@ def _holds(equation: Equation, t: float, x: torch.Tensor) -> bool:
     return bool(fits.all() and matrix.isfinite().all() and (noise == equation.noise(x[:, :1] * 0, t).values).all())
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """A square root that stays accurate for variables in very different units."""
-    spread = np.sqrt(covariance.diagonal().clip(1e-300))
-    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
-    return spread[:, None] * (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+class _Spectrum(NamedTuple):
+    """A covariance as its spreads and its correlation's eigenpairs, which stay accurate in very different units."""
+
+    spread: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: np.ndarray) -> "_Spectrum":
+        spread = np.sqrt(covariance.diagonal().clip(1e-300))
+        return cls(spread, *np.linalg.eigh(covariance / spread / spread[:, None]))
+
+    def colouring(self) -> Function:
+        """Turns rows of standard normal noise into rows with this covariance."""
+        root = (self.vectors * np.sqrt(np.where(self.values > SINGULAR, self.values, 0))) @ self.vectors.T
+        root = root.astype(np.float32) if len(root) > DOUBLE_DIMENSIONS else root
+        return lambda z: (z.astype(root.dtype, copy=False) @ root) * self.spread
 
 
 def _gaussian(mean: np.ndarray, covariance: np.ndarray) -> PushedLaw:
-    root = _root(covariance)
-    spread = np.sqrt(covariance.diagonal().clip(1e-300))
-    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    spread, values, vectors = spectrum = _Spectrum.of(covariance)
+    coloured = spectrum.colouring()
 
     def heights(points: np.ndarray) -> np.ndarray:
         squares = np.square((points - mean) / spread @ vectors) / values
         return np.exp(-(squares + np.log(2 * np.pi * values)).sum(1) / 2 - np.log(spread).sum())
 
-    return PushedLaw(lambda z: mean + z @ root.T, len(mean), heights if values[0] > 1e-12 else None)
+    return PushedLaw(lambda z: mean + coloured(z), len(mean), heights if values[0] > SINGULAR else None)
+
+
+def _short_moments(terms: Terms, span: float) -> Moments:
+    """Taylor's series of M′ = AM, m′ = Am + c and C′ = AC + CAᵀ + a, for ‖A‖·span ≤ 1."""
+    step = terms.matrix * span
+    if len(step) > DOUBLE_DIMENSIONS and np.count_nonzero(step) < SPARSE_SHARE * step.size:
+        step = sparse.csr_array(step)
+    term = Moments(terms.matrix * span, terms.offset * span, terms.tensor * span)
+    total = Moments(np.eye(len(terms.offset)) + term.move, term.mean.copy(), term.covariance.copy())
+    for order in range(2, TAYLOR_TERMS + 1):
+        checkpoint()
+        move, mean, growth = ((step / order) @ part for part in term)
+        term = Moments(move, mean, growth + growth.T)
+        for part, more in zip(total, term, strict=True):
+            part += more
+    return total
 
 
 def _constant_moments(terms: Terms, span: float) -> Moments:
-    """By Van Loan's method over a short time, and doubling."""
-    matrix, offset, tensor = terms
-    n = len(offset)
-    doublings = max(0, int(np.log2(np.abs(matrix).sum(0).max() * span + 1e-300)) + 1)
-    short = span / 2**doublings
-    blocks = linalg.expm(np.block([[-matrix, tensor], [np.zeros((n, n)), matrix.T]]) * short)
-    move = blocks[n:, n:].T
-    covariance = move @ blocks[:n, n:]
-    mean = linalg.expm(np.block([[matrix, offset[:, None]], [np.zeros((1, n + 1))]]) * short)[:n, n]
+    """Over a short time, and then by doubling."""
+    doublings = max(0, int(np.log2(np.abs(terms.matrix).sum(0).max() * span + 1e-300)) + 1)
+    move, mean, covariance = _short_moments(terms, span / 2**doublings)
     for _ in range(doublings):
         checkpoint()
         mean = mean + move @ mean
@@ -165,9 +190,9 @@ def _evolving(equation: Equation, t_end: float) -> Reference | None:
         if initial.kind == "gaussian":
             width = move * initial.width.numpy().T
             return _gaussian(mean + move @ initial.centre.numpy()[:, 0], covariance + width @ width.T)
-        root = _root(covariance)
+        coloured = _Spectrum.of(covariance).colouring()
         return PushedLaw(
-            lambda z: mean + initial.push(torch.from_numpy(z[:, :n].T)).numpy().T @ move.T + z[:, n:] @ root.T, 2 * n
+            lambda z: mean + initial.push(torch.from_numpy(z[:, :n].T)).numpy().T @ move.T + coloured(z[:, n:]), 2 * n
         )
 
     return Reference(equation, "exact", "the exact answer of the linear equation", law)

@@ -16,8 +16,8 @@ from fpexplorer.paths.timeline import Schedule
 from fpexplorer.paths.watchful import WatchfulEnsemble
 from fpexplorer.paths.wells import Wells
 from fpexplorer.problem import Equation
-from fpexplorer.reference.laws import CloudLaw, by_chain, chain_worth
-from fpexplorer.reference.reference import JUDGED, Reference, judged_before
+from fpexplorer.reference.laws import CloudLaw, by_chain, chain_worth, kin_worth
+from fpexplorer.reference.reference import JUDGED, LEAST_SURVIVAL, Reference, judged_before
 from fpexplorer.reference.residuals import Residuals
 from fpexplorer.reference.scheme import SplitStepper
 from fpexplorer.reference.survey import SEED, EvolvingSurvey, SteadySurvey
@@ -119,6 +119,13 @@ def _merged(survey: EvolvingSurvey) -> Schedule:
     return merged.including(np.array(JUDGED) * survey.t_end)
 
 
+def _kinship(survey: EvolvingSurvey) -> float:
+    """How many survivors are worth one independent draw. Each time that they are renewed, more share an ancestor."""
+    if not survey.equation.absorbs:
+        return 1.0
+    return 2 - max(float(survey.moments[-1].log_survival), np.log(LEAST_SURVIVAL))
+
+
 def evolving_simulation(survey: EvolvingSurvey) -> Reference:
     announce("simulating reference paths")
     equation = survey.equation
@@ -141,7 +148,7 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
         batches.append(_batch(survey, schedule, size, None))
     kept = {fraction: np.concatenate([batch.pop(0) for batch in batches]) for fraction in JUDGED}
     paths = len(kept[1.0])
-    worth = paths / (2 if equation.absorbs else 1)  # survivors share their ancestors
+    worth = paths / _kinship(survey)
 
     def law(fraction: float) -> CloudLaw:
         start = judged_before(fraction)
@@ -166,6 +173,10 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
     )
 
 
+def _worth(ensemble: SplitEnsemble, snapshots: Tensor) -> float:
+    return kin_worth(snapshots) if ensemble.generations else chain_worth(snapshots)
+
+
 def _snapshots(ensemble: SplitEnsemble, lag: int, wanted_worth: float) -> Tensor:
     """Shape (times, dimension, paths). The run is doubled until they have that worth, or the work is spent."""
     _, n, paths = ensemble.x.shape
@@ -175,7 +186,7 @@ def _snapshots(ensemble: SplitEnsemble, lag: int, wanted_worth: float) -> Tensor
     gap = max(2, int(steps / count))
     ensemble.run(gap * count // 4)
     snapshots = [ensemble.run(gap) for _ in range(count)]
-    while chain_worth(torch.cat(snapshots)) < min(wanted_worth, count * paths / 2):
+    while _worth(ensemble, torch.cat(snapshots)) < min(wanted_worth, count * paths / 2):
         if not ensemble.effort.within(until - gap * count * ensemble.step_seconds):
             break
         gap *= 2
@@ -233,7 +244,7 @@ def steady_simulation(survey: SteadySurvey) -> Reference:
     snapshots, doubt = _obedient_snapshots(ensemble, lag, WANTED_WORTH)
     if not rough.settled.all():
         doubt = "the reference's simulated paths had not forgotten their start when its work was spent"
-    law = CloudLaw(by_chain(snapshots), chain_worth(snapshots))
+    law = CloudLaw(by_chain(snapshots), _worth(ensemble, snapshots))
     return Reference(
         equation,
         "simulation",

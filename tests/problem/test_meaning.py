@@ -143,7 +143,7 @@ def test_the_stop_level_is_negative_where_the_condition_holds():
     assert problem.equation.stop_level(POINTS, 0.0)[0].tolist() == pytest.approx([-0.25, 0.5, -0.5])
     points = POINTS.clone().requires_grad_()
     slope = torch.autograd.grad(problem.equation.stop_level(points, 0.0).sum(), points)[0]
-    assert torch.allclose(problem.equation.stop_slope(POINTS, 0.0), slope)
+    assert torch.allclose(problem.equation.stop_descent(POINTS, 0.0), -slope)
     assert r"x \gt 1.5" in typeset(problem.model)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from fpexplorer import Problem
 from fpexplorer.reference import find_reference, volumes
@@ -233,3 +233,14 @@ def test_chains_that_start_in_a_funnels_neck_leave_it():
     reference = find_reference(funnel.equation)
     assert reference.kind == "exact"
     assert stats.kstest(reference.cloud(0.0)[:, 0], "norm").statistic < 0.008
+
+
+@pytest.mark.parametrize("n", [3, 130])
+def test_a_linear_chain_has_the_moments_of_the_matrix_exponential(n):
+    chain = Problem(dimension=n, drift="1 - 3x + 2roll(x, 1)", noise=0.5, t_end=2, initial={"mean": 2, "std": 0})
+    cloud = find_reference(chain.equation).law(1.0).cloud(2**15)
+    matrix = -3 * np.eye(n) + 2 * np.roll(np.eye(n), 1, 0)
+    steady = linalg.solve_continuous_lyapunov(matrix, -0.25 * np.eye(n))
+    move = linalg.expm(2 * matrix)
+    assert cloud.mean(0) == pytest.approx(1 + np.exp(-2), abs=5e-3)
+    assert np.cov(cloud.T) == pytest.approx(steady - move @ steady @ move.T, abs=3e-3)

@@ -13,7 +13,7 @@ from fpexplorer.solver.paper.waves import Batch, TrainedWaves
 from fpexplorer.solver.parameter_grid import ParameterGrid
 from fpexplorer.solver.tuned.reweighting import tilted_masses, waves_for
 from fpexplorer.solver.tuned.task import Task
-from tests.laws import TURN, line
+from tests.laws import TURN, boltzmann, line
 
 DOMAINS = [
     {},
@@ -113,3 +113,17 @@ def test_the_papers_generator_agrees_with_autograd(profile, function):
     batch = Batch(x, equation.drift(x, t), equation.noise(x, t), t.expand(1, 50))
     found = waves.rates(slice(None), batch)
     assert found.item() == pytest.approx(expected.item(), abs=1e-5)
+
+
+def test_the_tilt_takes_a_lopsided_cloud_of_survivors_back():
+    problem = fp.Problem(
+        variables="x", drift="0", noise=1, domain={"x": {"low": -1, "high": 1, "boundary": "absorbing"}}
+    )
+    task = Task(ParameterGrid(problem, ()), Settings(), torch.device("cpu"))
+    lopsided = boltzmann(lambda x: np.log(np.cos(np.pi * x / 2) + 1e-12) + 0.3 * x, -1, 1)
+    axis = np.linspace(-1, 1, 4001)
+    levels = np.random.default_rng(0).permutation(np.arange(0.5, 2**15)) / 2**15
+    x = torch.from_numpy(np.interp(levels, lopsided(axis), axis))[None, None]
+    masses = tilted_masses(task, task.charted(x, 0.0))
+    assert x.mean() > 0.05
+    assert abs((x[:, 0] * masses).sum() / masses.sum()) < 0.005

@@ -1,13 +1,14 @@
 """Training the autoregressive network: the likelihood of the pilot's points, after the weak form has weighted them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from fpexplorer.paths import clouds
+from fpexplorer.paths import cells, clouds
 from fpexplorer.solver import layers
 from fpexplorer.solver.networks.autoregressive import Autoregressive, Encoded, context_of, encoded, prediction_of
 from fpexplorer.solver.networks.frame import Frame, FrameTable
@@ -188,6 +189,12 @@ class _Descent:
         self._optimisers = self._fresh_optimisers()
 
 
+def _weighed(cloud: Cloud, masses: Tensor) -> Cloud:
+    """The cloud that the network is to learn, with each point as often as its weight says."""
+    picks = cells.systematic_picks(masses, masses.shape[-1], torch.Generator(masses.device).manual_seed(0))
+    return replace(cloud, x=cloud.x.take_along_dim(picks[:, None], -1))
+
+
 def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud], masses: Tensor | None) -> Training:
     """A short round, and a long one if the network does not yet agree with the paths."""
     last = cloud_list[-1]
@@ -195,6 +202,8 @@ def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud], ma
     descent = _Descent(task, network, Examples(task, cloud_list, nodes, masses))
     meter = ResidualMeter(task)
     affordable = max(FIRST_STEPS, int((task.allowance(SECONDS) - task.effort.spent) / descent.step_seconds))
+
+    compared = cloud_list[:: -max(1, len(cloud_list) // 3)][:3] if masses is None else [_weighed(last, masses)]
 
     def round_of(steps: int, phase: str) -> Training:
         for index in range(steps):
@@ -204,14 +213,15 @@ def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud], ma
 
     def excess() -> float:
         sampler = task.sampler(nodes, descent.safe)
-        compared = cloud_list[:: -max(1, len(cloud_list) // 3)][:3]
         return max(agreement.distance_to(task, sampler, cloud) - agreement.chance(cloud) for cloud in compared)
 
     task.encore = lambda: round_of(FIRST_STEPS, "training on")
     first_steps = task.settings.steps or (FIRST_STEPS if len(cloud_list) == 1 and not task.grid.names else affordable)
     yield Update(task.sampler(nodes, descent.safe), "warm start", first_steps)
     yield from round_of(first_steps, "training")
-    if first_steps < affordable and excess() > agreement.PATH_BIAS:
+    left_over = excess()
+    if first_steps < affordable and left_over > agreement.PATH_BIAS:
         yield from round_of(affordable - first_steps // 2, "training on")
-    if excess() > POOR_FIT:
+        left_over = excess()
+    if left_over > POOR_FIT:
         task.remark("The network did not fit the simulated paths within its budget. Raise budget to go on.")

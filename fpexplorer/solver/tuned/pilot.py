@@ -113,7 +113,8 @@ class SteadyPilot:
         while len(snapshots) < count and ensemble.effort.within(until + 1):
             snapshots.append(ensemble.run(max(1, int(steps / count))))
         x = torch.cat(snapshots, -1)
-        worth = paths * min(1 + steps / lag * len(snapshots) / count, len(snapshots))
+        kinship = 1 + ensemble.generations / ensemble.steps * lag  # survivors with one ancestor err together
+        worth = paths * min(1 + steps / lag * len(snapshots) / count, len(snapshots)) / kinship
         return Cloud(0.0, x[..., torch.randperm(x.shape[-1], generator=ensemble.random)], worth)
 
     def _by_detailed_balance(self) -> Cloud | None:

@@ -28,6 +28,7 @@ RIDGE = 1e-4
 LIGHTEST = 0.05  # a point's weight, where the tilt would make it negative
 POINTS_PER_FUNCTION = 60  # with fewer, the tilt would fit the noise
 CHUNK = 1024
+DECAY_CHUNKS = 8  # from which the survivors' rate of decay is first estimated
 RESIDUAL_SAMPLES = 1024
 RESIDUAL_WAVES = 48
 MOMENT = 0.02  # of t_end, over which a rate of change is measured
@@ -68,8 +69,14 @@ def has_waves(task: Task) -> bool:
     return task.invariants is None and not unmet_walls and not bent_logarithm
 
 
+def _rough_decay(waves: PlaneWaves, u: Tensor, size: Tensor) -> Tensor:
+    """The λ in E[𝒜f] = −λ E[f], by least squares. `size` is that of each 𝒜f."""
+    values, rates = (part.mean(-1, keepdim=True) / size for part in waves.applied(u, 0.0))
+    return -(values * rates).sum(1, keepdim=True) / values.square().sum(1, keepdim=True)
+
+
 def tilted_masses(task: Task, u: Tensor) -> Tensor | None:
-    """Weights for a steady cloud, or None where the weak form gives none. Survivors have E[𝒜f] = −λ E[f] instead."""
+    """Weights for a steady cloud, or None where the weak form gives none. For survivors, 𝒜f + λf stands for 𝒜f."""
     if not has_waves(task):
         return None
     announce("correcting the paths by the weak form")
@@ -77,20 +84,22 @@ def tilted_masses(task: Task, u: Tensor) -> Tensor | None:
 
     chunk = max(64, CHUNK // len(u))
     size = waves.applied(u[..., :chunk], 0.0)[1].square().mean(-1, keepdim=True).sqrt().clamp(min=1e-30)
+    decay = _rough_decay(waves, u[..., : DECAY_CHUNKS * chunk], size) if loses_mass(task.equation) else 0
     parts = []
     value_sums = torch.zeros_like(size)
     for part in u.split(chunk, -1):
         checkpoint()
         values, rates = waves.applied(part, 0.0)
         value_sums += values.sum(-1, keepdim=True) / size
-        parts.append(rates.div_(size).float())
+        parts.append((rates + decay * values).div_(size).float())
     means = torch.stack([part.sum(-1, keepdim=True).double() for part in parts]).sum(0) / u.shape[-1]
     gram = sum((part @ part.mT).double() for part in parts) / u.shape[-1] - means @ means.mT
     whiten = Whitener.of_gram(gram, RIDGE)
     misfits = means
-    if loses_mass(task.equation):  # with the λ that needs the least tilt
-        decay, found = whiten(value_sums), whiten(means)
-        misfits = means - value_sums * (decay * found).sum(1, keepdim=True) / decay.square().sum(1, keepdim=True)
+    if loses_mass(task.equation):  # with the change of λ that needs the least tilt
+        along = whiten(value_sums)
+        change = (along * whiten(means)).sum(1, keepdim=True) / along.square().sum(1, keepdim=True)
+        misfits = means - value_sums * change
     coefficients = whiten.combination(misfits)
     tilt = torch.cat([coefficients.mT.float() @ part for part in parts], -1).double() - coefficients.mT @ means
     return (1 - tilt[:, 0]).nan_to_num(1).clamp(LIGHTEST, 1 / LIGHTEST)
