@@ -42,7 +42,16 @@ def _noise(model: Model, index: int, label: str) -> list[str]:
     tree = _pick(noise, index)
     if tree.equals(0):
         return []
-    return [times(tree if model.noise_field == "noise" else Node("sqrt", (tree,)), f"{d}_{{{label}}}")]
+    size = tree if model.noise_field == "noise" else Node("sqrt", (tree,))
+    return [times(size, f"{d}_{{{label}}}")]
+
+
+def _has_one_noise(model: Model) -> bool:
+    """Whether only one variable of several is stirred, so that its dW needs no number."""
+    noise = model.noise
+    if not isinstance(noise, Typed) or noise.columns or len(noise.trees) == 1:
+        return False
+    return sum(not tree.equals(0) for tree in noise.trees) == 1
 
 
 def _correlations(model: Model) -> list[str]:
@@ -97,7 +106,7 @@ def typeset(model: Model) -> str:
     names = ["x"] if scope.indexed and shared else [latex_name(name) for name in scope.variables[: MOST_ROWS + 1]]
     lines = []
     for i, name in enumerate(names):
-        label = str(i + 1) * (len(names) > 1)
+        label = str(i + 1) * (len(names) > 1 and not _has_one_noise(model))
         lines.append(f"d{name} &= {signed_sum(_drift(model, i, name) + _noise(model, i, label))}")
     lines = _cut_short(lines) + _cut_short(_correlations(model))
     if isinstance(model.potential, Node):

@@ -28,7 +28,7 @@ DRAWING_SHARE = 0.35  # of the process's time, for all pages together; the rest 
 LATEST_ONLY = ("slide", "time")  # of several such acts in a row, only the last counts
 
 _BROWSER = Path(__file__).with_name("browser")
-_SCRIPTS = ("morph", "figure", "tile", "particles", "clock", "controls", "page")
+_SCRIPTS = ("morph", "figure", "dots", "tile", "particles", "clock", "controls", "page")
 
 _moving: WeakSet["Board"] = WeakSet()
 _send = notebook.send

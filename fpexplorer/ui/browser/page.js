@@ -1,6 +1,7 @@
 // The page: it takes the frames that board.py sends, and keeps the plots and the particles moving.
 
-const PAINT_MILLISECONDS = 28; // a little under a thirtieth of a second, so that a 60 Hz screen paints every other time
+const PAINT_MILLISECONDS = 1000 / 30;
+const MOST_BEHIND = 2; // frames that are made up for after a slow one
 const HELLO_MILLISECONDS = 500;
 const PATIENT_HELLOS = 12; // after these a notebook's page says that it waits
 const MOST_HELLOS = 240; // two minutes' worth
@@ -23,7 +24,7 @@ const SHELL = `
 
 class Page {
   constructor(model, element) {
-    Object.assign(this, { model, whole: model.whole_page, tiles: new Map(), saved: new Set(), painted: 0 });
+    Object.assign(this, { model, whole: model.whole_page, tiles: new Map(), saved: new Set(), due: 0 });
     element.innerHTML = '<div class="frame"><div></div></div>';
     this.root = element.firstChild.firstChild;
     this.root.className = `explorer ${this.whole ? "whole" : "embedded"}`;
@@ -155,8 +156,8 @@ class Page {
   paint(now) {
     this.request = 0;
     if (!this.layout || this.removed) return;
-    if (now < this.painted + PAINT_MILLISECONDS) return this.wake();
-    this.painted = now;
+    if (now < this.due) return this.wake();
+    this.due = Math.max(this.due, now - MOST_BEHIND * PAINT_MILLISECONDS) + PAINT_MILLISECONDS;
     this.clock.tick(now);
     const unbuilt = this.shown.find((tile) => {
       const built = tile.document;

@@ -44,14 +44,11 @@ class Particles {
     const holder = tile?.part(".plot");
     if (!tile?.view || this.page.layout.particles === null) return this.canvas.remove();
     if (this.canvas.parentNode !== holder) holder.append(this.canvas);
-    const { canvas } = this;
-    const [width, height] = [holder.clientWidth, holder.clientHeight].map((size) => Math.round(size * devicePixelRatio));
-    if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
-    const pen = canvas.getContext("2d");
+    const pen = fitCanvas(this.canvas).getContext("2d");
     pen.reset();
     pen.scale(devicePixelRatio, devicePixelRatio);
-    const { x, y, width: across, height: up } = tile.view.frame.bbox;
-    pen.rect(x, y, across, up);
+    const { x, y, width, height } = tile.view.frame.bbox;
+    pen.rect(x, y, width, height);
     pen.clip();
     if (this.wandering) this.play(pen, tile, this.wandering, this.page.style.ink, now, fraction, true);
     if (this.released) this.play(pen, tile, this.released, RELEASED_COLOUR, now, fraction, false);
@@ -97,7 +94,7 @@ class Particles {
       head = head.map((value, axis) => value + (moment - last) * (next[axis] - value));
     }
     const opacity = pen.globalAlpha;
-    Object.assign(pen, { strokeStyle: colour, fillStyle: colour, lineCap: "round" });
+    Object.assign(pen, { strokeStyle: colour, fillStyle: colour });
     let point = head;
     for (let k = last; k >= 0 && k > last - (y ? TRAIL_FRAMES : 2) && !leaps(point, at(k)); k--) {
       const strength = 1 - (moment - k) / (TRAIL_FRAMES + 1);

@@ -34,7 +34,7 @@ function glyphOf(mark, scale) {
 class Tile {
   /** `page` gives the style, the layout and the way to act. */
   constructor(name, page) {
-    Object.assign(this, { name, page, layers: new Map() });
+    Object.assign(this, { name, page, layers: new Map(), dots: new Dots() });
     this.element = document.createElement("figure");
     this.element.tile = this;
     this.element.innerHTML = `<figcaption><b></b><span class="tools">
@@ -64,6 +64,11 @@ class Tile {
     return this.dominant || this.enlarged || this.page.shown.length <= 2;
   }
 
+  /** Of the marks' sizes. */
+  get scale() {
+    return (this.page.style.size / MARK_FONT) * (this.large ? 1 : 0.85);
+  }
+
   /** The tiles after this one, whose legends leave out what this one lists. */
   get later() {
     return this.page.shown.slice(this.page.shown.indexOf(this) + 1);
@@ -77,7 +82,9 @@ class Tile {
 
   /** Draws it if it has changed. A film is drawn at this fraction of the end time. */
   draw(fraction) {
-    if (!this.stale && !(this.film && fraction !== this.fraction)) return;
+    const stamping = Boolean(this.film && this.view && this.page.clock.playing);
+    if (!this.stale && stamping === this.stamping && !(this.film && fraction !== this.fraction)) return;
+    this.stamping = stamping;
     const figure = this.film ? this.frameAt(fraction) : this.still;
     if (!figure) return;
     if (this.stale) this.describe(figure);
@@ -190,6 +197,7 @@ class Tile {
     const ids = (models) => models.map((model) => model.id).join();
     if (ids(renderers) !== ids(this.plot.renderers)) this.plot.renderers = renderers;
     if (fresh) this.mount();
+    this.dots.draw(this, figure.marks.filter((mark) => this.stamps(mark)));
   }
 
   labelAxes(figure) {
@@ -217,16 +225,24 @@ class Tile {
     this.picture.data_source.data = { image: [values], x: [left], y: [bottom], dw: [right - left], dh: [top - bottom] };
   }
 
+  stamps(mark) {
+    return Boolean(this.stamping && this.view && mark.shape === "dots" && mark.glides);
+  }
+
   layer(mark) {
-    const scale = (this.page.style.size / MARK_FONT) * (this.large ? 1 : 0.85);
+    const { scale } = this;
     const key = [mark.name, mark.shape, mark.colour, mark.dashed, scale].join();
     if (!this.layers.has(key)) {
       const data_source = bokeh("ColumnDataSource", { data: { x: [], y: [] } });
       this.layers.set(key, bokeh("GlyphRenderer", { glyph: bokeh(...glyphOf(mark, scale)), data_source, name: mark.name }));
     }
-    const source = this.layers.get(key).data_source;
-    if (source.data.x !== mark.x) source.setv({ data: { x: mark.x, y: mark.y } }, { check_eq: false });
-    return this.layers.get(key);
+    const renderer = this.layers.get(key);
+    const source = renderer.data_source;
+    const silent = this.stamps(mark);
+    const returns = !silent && !renderer.visible;
+    if (returns || source.data.x !== mark.x) source.setv({ data: { x: mark.x, y: mark.y } }, { check_eq: false, silent });
+    renderer.visible = !silent;
+    return renderer;
   }
 
   async mount() {
