@@ -57,3 +57,12 @@ def test_a_check_that_runs_out_of_time_says_so_and_vouches_for_no_unseen_corner(
     assert hurried.verdict == "undetermined"
     assert "check(n=8) goes through all 10 settings" in hurried.message
     assert family.check(n=0).verdict == "accurate"
+
+
+def test_the_pitchforks_single_peak_has_no_ripples():
+    pitchfork = fp.solve(fp.Problem.preset("pitchfork").at(sigma=0.5), over=["mu"])
+    x = np.linspace(-2.5, 2.5, 501)
+    for mu in (-0.5, -0.1):
+        truth = np.exp(4 * mu * x**2 - 2 * x**4)
+        truth /= np.trapezoid(truth, x)
+        assert np.abs(pitchfork.at(mu=mu).density(x) - truth).max() < 0.04 * truth.max()

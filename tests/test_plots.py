@@ -103,7 +103,10 @@ def test_a_mean_shows_no_digit_beyond_its_margin():
 
 @pytest.mark.slow
 def test_the_mean_passage_time_against_a_parameter():
-    dots = marks(example("exit"), "passage time")["reference"]
+    drawn = marks(example("exit"), "passage time")
+    dots = drawn["reference"]
+    measured = drawn["simulated"]
+    assert measured["mean time"] == pytest.approx(np.tanh(measured["m"]) / measured["m"], rel=0.03)
     assert dots["mean time"] == pytest.approx(np.tanh(dots["m"]) / dots["m"], rel=0.05)
 
 

@@ -65,11 +65,13 @@ def scene_of(tile: Tile, scene: Scene) -> Scene:
     return replace(replace(scene, fraction=fraction, distances=distances), **tile.changes)
 
 
-def _stages(scene: Scene) -> list[Scene]:
+def _stages(tile: Tile, scene: Scene) -> list[Scene]:
     """References along a parameter may take seconds each, so a family comes first, and then a few of them."""
     if not scene.parameter:
         return [scene]
-    counts = [0, FIRST_REFERENCES] if scene.solution.trained.over else [FIRST_REFERENCES]
+    counts = (
+        [0, FIRST_REFERENCES] if scene.solution.trained.over and tile.kind != "passage time" else [FIRST_REFERENCES]
+    )
     return [*(replace(scene, references=count) for count in counts), scene]
 
 
@@ -104,7 +106,7 @@ class Painter:
     def slow(self, tile: Tile, scene: Scene) -> str:
         """Drawn in the background, and shown stage by stage."""
         drawn = None
-        for stage in _stages(scene):
+        for stage in _stages(tile, scene):
             errand = self._errands.ask(_key(tile, stage), partial(_static, tile, stage), classroom.FIGURE_CORES)
             if errand.result is None:
                 doing = errand.message or f"{errand.activity or 'drawing'}…"

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from fpexplorer.errors import ProblemError, shown, suggestion
+from fpexplorer.paths.passage_law import PassageLaw
+from fpexplorer.paths.passages import Passages
 from fpexplorer.plots import palette, shapes
 from fpexplorer.plots.figure import Axis, Figure, Image, Mark
 from fpexplorer.plots.kinds.clouds import BINS
@@ -13,12 +15,12 @@ from fpexplorer.plots.kinds.integrals import formula_of, mean_title
 from fpexplorer.plots.kinds.kind import ABSORPTION, kind
 from fpexplorer.plots.scene import REFERENCE_PLACES, Comparison, Learned, Scene
 from fpexplorer.problem.observables import integrand
-from fpexplorer.reference import Reference, find_reference
+from fpexplorer.reference import find_reference
 from fpexplorer.work import announce, checkpoint
 
 COLUMNS = 48  # values of the parameter at which the family is drawn
-PASSAGE_COLUMNS = 5
-PASSAGES = 4000  # at each value, which fixes a mean to about 2%
+PASSAGE_COLUMNS = 4  # at which paths are simulated, each between two references
+PASSAGES = 40_000  # drawn at each value, which fixes a mean to about 0.5%
 SAMPLES = 4096  # in each column
 PROMINENCE = 0.05  # a peak must rise by this share of the highest
 PEAK_BINS = 4 * BINS
@@ -127,28 +129,35 @@ def response(scene: Scene) -> Figure:
     return Figure(mean_title(scene, text), across, Axis("mean", limits), marks)
 
 
+def _mean_time(law: PassageLaw) -> float:
+    times = law.draw(PASSAGES, np.random.default_rng(1))[0]
+    ended = times[np.isfinite(times)]
+    return float(ended.mean()) if len(ended) else np.nan
+
+
+def _simulated_time(scene: Scene, name: str, value: float) -> float:
+    """NaN where the problem is refused at this value, or the simulation is in doubt."""
+    try:
+        law = Passages(scene.problem.at(**{name: value}).equation, seed=0).law
+    except ProblemError:
+        return np.nan
+    return np.nan if law.doubt else _mean_time(law)
+
+
 @kind("passage time", "Mean passage time", ABSORPTION, timed=False, slow=True)
 def passage_time(scene: Scene) -> Figure:
-    """The mean time until a path is absorbed, at each value of the parameter: from references, and for a family from
-    simulated paths too. With an end time, it is the mean of the paths that are absorbed by then.
+    """The mean time until a path is absorbed, at some values of the parameter: from references, and measured on
+    simulated paths. With an end time, it is the mean of the paths that are absorbed by then.
     """
     across = _parameter_axis(scene, needs_family=False)
-
-    def mean(source: Learned | Reference) -> float:
-        checkpoint()
-        times = source.passages(PASSAGES, seed=1)["time"]
-        return float(times[np.isfinite(times)].mean())
-
-    known = [(value, mean(comparison.reference)) for value, comparison in _references(scene, across).items()]
-    marks = _reference_dots(known)
-    if scene.solution.trained.over:
-        members = _members(scene, across, PASSAGE_COLUMNS)
-        means = np.array([mean(member) for member in members.values()])
-        marks.append(Mark("simulated", "line", np.array(list(members)), means, scene.colour, size=3))
-    elif marks:
+    laws = {value: known.reference.absorptions.law for value, known in _references(scene, across).items()}
+    marks = _reference_dots([(value, _mean_time(law)) for value, law in laws.items()])
+    if marks:
         marks.append(Mark("guide", "line", marks[0].x, marks[0].y, palette.REFERENCE, size=1.5, unlisted=True))
-    else:
-        return Figure("", across, note="There is no reference along this parameter.")
+    if scene.references == len(REFERENCE_PLACES) or not marks:  # the paths take longest, and so come last
+        values = shapes.middles(across.limits, PASSAGE_COLUMNS)
+        means = np.array([_simulated_time(scene, across.label, value) for value in values.tolist()])
+        marks.append(Mark("simulated", "dots", values, means, scene.colour, size=10))
     times = np.concatenate([mark.y for mark in marks])
     if not (times > 0).any():
         return Figure("", across, note="No path is absorbed.")

@@ -101,6 +101,8 @@ def adversary(scene: Scene) -> Figure:
     values = _standardised(critic.objection(scene.points_over(chosen)), nearness)
     if planar:
         smooth = ndimage.zoom((nearness * values).reshape(ADVERSARY_CELLS, -1), 2, order=2)
+        for name, colour in (("test function high", palette.ADVERSARY), ("low", palette.PINNED)):
+            figure.marks.append(Mark(name, "dots", np.zeros(0), np.zeros(0), colour, size=10))  # for the legend alone
         return replace(figure, image=Image(smooth, (-1, 1), palette.OBJECTIONS, scaled=False))
     heights = figure.up.limits[1] * (0.5 + SWING * values)
     heights[nearness < nearness.max() / 2] = np.nan

@@ -99,7 +99,8 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     weights = (heights - log_proposal).where(inside, -torch.inf).softmax(0)
     if not 1 / weights.square().sum() > LEAST_EFFICIENCY * count:
         return None
-    picks = cells.systematic_picks(weights, count, random)
+    order = points[0].argsort()  # on a line, the picks are then the law's own quantiles
+    picks = order[cells.systematic_picks(weights[order], count, random)]
     return points[:, picks[torch.randperm(count, generator=random)]]
 
 

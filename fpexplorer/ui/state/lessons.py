@@ -91,7 +91,7 @@ _LESSONS = [
         "The Arrhenius law",
         "kramers",
         "The mean time to escape grows like exp(barrier), in units of kT: nearly a straight line on this logarithmic "
-        "axis. The dots are references. Live measures the time for the slider's barrier from simulated paths.",
+        "axis. The orange dots are references, and the blue ones are measured on simulated paths.",
         changes={
             "equations": "dx = -V'(x) dt + sqrt(2) dW\nV = barrier (x^2 - 1)^2",
             "parameters": {"barrier": {"value": 4, "min": 2, "max": 8}},
