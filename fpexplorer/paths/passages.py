@@ -17,7 +17,7 @@ from fpexplorer.paths.settling import BLOCK, Ensemble
 from fpexplorer.paths.splitting import event_rates
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.step_size import choose_pace, step_seconds
-from fpexplorer.paths.stepping import Stepper, lost_paths
+from fpexplorer.paths.stepping import Step, Stepper, lost_paths
 from fpexplorer.paths.watchful import MOST_ABSORBED, WatchfulEnsemble, first_step, nearness, opened, sweeping_step
 from fpexplorer.problem.equation import Equation
 from fpexplorer.work import announce, checkpoint
@@ -43,15 +43,19 @@ STEP_ERRORS = (0.003, 0.015)  # allowed in each for the length of the step
 
 
 class Passages:
-    """The `law` of the first passages of an equation that absorbs, and without t_end its `rate`. Each is found once."""
+    """The `law` of the first passages of an equation that absorbs, and without t_end its `rate`. Each is found once.
+
+    With a `roughness`, the errors of chance are that many times as large, and the work is far less.
+    """
 
     stepper_type: Callable = Stepper  # a reference puts its own scheme in the place of these two
     ensemble_type: type[Ensemble] = WatchfulEnsemble
 
-    def __init__(self, equation: Equation, seed: int) -> None:
+    def __init__(self, equation: Equation, seed: int, roughness: int = 1) -> None:
         self._equation = equation
         self._first = without_reset(equation)
         self._seed = seed
+        self._roughness = roughness
         numbers = list(exits_of(equation))
         self._exits = len(numbers)
         self._ranks = torch.zeros(2 * equation.dimension + 2, dtype=torch.long)  # of the exits, counted from 1
@@ -66,6 +70,9 @@ class Passages:
         numbers = exits.numpy().ravel()
         taken = self._ranks.numpy()[numbers[numbers.nonzero()]]
         return np.bincount(taken, minlength=self._exits + 1)[1:] / len(numbers)
+
+    def _arrivals(self, step: Step) -> Tensor:
+        return self._ranks[step.exits][:, 0]
 
     def _settled(self, equation: Equation, x: Tensor | None = None) -> Ensemble:
         random = self._source(1)
@@ -89,6 +96,7 @@ class Passages:
     def _rate_of(self, settled: Ensemble) -> Rate:
         """Counted if paths are absorbed often enough, and else from a weighted ensemble."""
         announce("measuring the rate of absorption")
+        counted_precision, split_precision = (self._roughness * precision for precision in PRECISIONS)
         equation = settled.equation
         x = settled.x.repeat(1, 1, COUNTED_PATHS // SETTLING_PATHS)
         ensemble = self.ensemble_type(equation, x, settled.random, fineness=RATE_FINENESS)
@@ -97,9 +105,7 @@ class Passages:
         blocks = [self._counted_block(ensemble) for _ in range(2)]
         if np.mean(blocks, 0).sum() * float(ensemble.pace.dt) / ensemble.fineness < RARE:
             progress = nearness(equation, ensemble.x)
-            found = event_rates(
-                ensemble, progress, lambda step: self._ranks[step.exits][:, 0], self._exits, RATE_SECONDS, PRECISIONS[1]
-            )
+            found = event_rates(ensemble, progress, self._arrivals, self._exits, RATE_SECONDS, split_precision)
             rates = found.values[0].numpy()
             error = np.hypot(found.errors.norm().item(), STEP_ERRORS[1] * rates.sum())
         else:
@@ -107,7 +113,7 @@ class Passages:
                 blocks += [self._counted_block(ensemble) for _ in range(16 - len(blocks) % 16)]
                 rates = np.mean(blocks, 0)
                 error = float(np.reshape(blocks, (16, -1, self._exits)).mean(1).sum(1).std(ddof=1) / 4)
-                if error < PRECISIONS[0] * rates.sum() or not ensemble.effort.within(RATE_SECONDS):
+                if error < counted_precision * rates.sum() or not ensemble.effort.within(RATE_SECONDS):
                     break
             error = np.hypot(error, STEP_ERRORS[0] * rates.sum())
         doubt = "" if settled.settled.all() else "the simulated survivors had not yet settled to a long-time law"
@@ -137,7 +143,7 @@ class Passages:
         return torch.cat(found, -1)
 
     def _start(self, random: torch.Generator) -> Tensor:
-        count = int(np.clip(START_NUMBERS // self._equation.dimension, *PATHS))
+        count = int(np.clip(START_NUMBERS // self._equation.dimension, *PATHS)) // self._roughness**2
         if self._equation.initial is not None:
             return first_cloud(self._first, 1, count, random)
         require_start(self._equation)

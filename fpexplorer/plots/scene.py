@@ -128,6 +128,7 @@ class Scene:
     formula: str = ""
     parameter: str = ""  # the one that a family is drawn against
     references: int = len(REFERENCE_PLACES)  # how many a figure finds along that parameter
+    simulates: bool = True  # whether it also measures along it on simulated paths
     member: Callable[[Trained, Mapping[str, float]], Learned] | None = field(default=None, repr=False)
 
     def key(self) -> tuple[object, ...]:

@@ -20,6 +20,7 @@ from fpexplorer.ui.tabs import Tile
 
 KEPT_DRAWINGS = 400  # every figure of the opening run, at about 10 kB each
 FIRST_REFERENCES = 3  # both ends of a parameter's range, and its middle
+UNFINISHED = " (more to come…)"
 PATIENCE = 12  # while training, a supporting figure waits this many times as long as it took to draw
 
 _drawings: OrderedDict[Hashable, str] = OrderedDict()
@@ -40,9 +41,10 @@ def waiting(tile: Tile, note: str) -> str:
     return wire.text(wire.plain(Figure(tile.title or KINDS[tile.kind].title, note=note)))
 
 
-def _static(tile: Tile, scene: Scene) -> str:
+def _static(tile: Tile, scene: Scene, after_title: str = "") -> str:
     try:
-        return wire.text(wire.plain(figure_of(tile, scene)))
+        figure = figure_of(tile, scene)
+        return wire.text(wire.plain(replace(figure, title=figure.title + after_title)))
     except Exception as error:  # one figure's fault must not take the others with it
         logging.getLogger("fpexplorer").exception("The figure %r could not be drawn", tile.kind)
         return waiting(tile, f"This figure could not be drawn ({type(error).__name__}).")
@@ -66,13 +68,13 @@ def scene_of(tile: Tile, scene: Scene) -> Scene:
 
 
 def _stages(tile: Tile, scene: Scene) -> list[Scene]:
-    """References along a parameter may take seconds each, so a family comes first, and then a few of them."""
+    """References along a parameter may take seconds each, so a family comes first, and simulated paths last."""
     if not scene.parameter:
         return [scene]
-    counts = (
-        [0, FIRST_REFERENCES] if scene.solution.trained.over and tile.kind != "passage time" else [FIRST_REFERENCES]
-    )
-    return [*(replace(scene, references=count) for count in counts), scene]
+    few = replace(scene, references=FIRST_REFERENCES, simulates=False)
+    if tile.kind == "passage time":
+        return [few, replace(scene, simulates=False), scene]
+    return [replace(few, references=0), few, scene]
 
 
 class Painter:
@@ -107,7 +109,8 @@ class Painter:
         """Drawn in the background, and shown stage by stage."""
         drawn = None
         for stage in _stages(tile, scene):
-            errand = self._errands.ask(_key(tile, stage), partial(_static, tile, stage), classroom.FIGURE_CORES)
+            draw = partial(_static, tile, stage, "" if stage is scene else UNFINISHED)
+            errand = self._errands.ask(_key(tile, stage), draw, classroom.FIGURE_CORES)
             if errand.result is None:
                 doing = errand.message or f"{errand.activity or 'drawing'}…"
                 return drawn or waiting(tile, wording.capitalised(doing))

@@ -21,6 +21,7 @@ from fpexplorer.work import announce, checkpoint
 COLUMNS = 48  # values of the parameter at which the family is drawn
 PASSAGE_COLUMNS = 4  # at which paths are simulated, each between two references
 PASSAGES = 40_000  # drawn at each value, which fixes a mean to about 0.5%
+ROUGHNESS = 4  # of those paths, whose mean is then right to about the size of its dot
 SAMPLES = 4096  # in each column
 PROMINENCE = 0.05  # a peak must rise by this share of the highest
 PEAK_BINS = 4 * BINS
@@ -138,7 +139,7 @@ def _mean_time(law: PassageLaw) -> float:
 def _simulated_time(scene: Scene, name: str, value: float) -> float:
     """NaN where the problem is refused at this value, or the simulation is in doubt."""
     try:
-        law = Passages(scene.problem.at(**{name: value}).equation, seed=0).law
+        law = Passages(scene.problem.at(**{name: value}).equation, seed=0, roughness=ROUGHNESS).law
     except ProblemError:
         return np.nan
     return np.nan if law.doubt else _mean_time(law)
@@ -154,7 +155,7 @@ def passage_time(scene: Scene) -> Figure:
     marks = _reference_dots([(value, _mean_time(law)) for value, law in laws.items()])
     if marks:
         marks.append(Mark("guide", "line", marks[0].x, marks[0].y, palette.REFERENCE, size=1.5, unlisted=True))
-    if scene.references == len(REFERENCE_PLACES) or not marks:  # the paths take longest, and so come last
+    if scene.simulates or not marks:
         values = shapes.middles(across.limits, PASSAGE_COLUMNS)
         means = np.array([_simulated_time(scene, across.label, value) for value in values.tolist()])
         marks.append(Mark("simulated", "dots", values, means, scene.colour, size=10))
