@@ -33,8 +33,7 @@ def require_finite(equation: Equation, x: Tensor, before: Tensor, t: float) -> N
     centre, spread = clouds.centre_and_spread(before, equation.domain)
     outer = [before, centre + 2 * (before - centre), centre + 3 * spread, centre - 3 * spread]
     wider = equation.domain.fold(torch.cat(outer, -1))
-    if wider.abs().max() < STILL_ORDINARY * (1 + centre.abs().max()) and (
-        error := equation.explain_undefined(wider, t)
-    ):
+    ordinary = wider.abs().max() < STILL_ORDINARY * (1 + centre.abs().max())
+    if ordinary and (error := equation.explain_undefined(wider, t)):
         raise error
     raise runaway(equation, name, t)

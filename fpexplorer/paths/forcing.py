@@ -27,7 +27,8 @@ def abrupt_times(equation: Equation) -> np.ndarray:
 
 def _scanned(equation: Equation, t_end: float) -> np.ndarray:
     settings = max((value.numel() for value in equation.settings.values()), default=1)
-    x, tick = equation.example[:, :2].expand(settings, -1, -1), t_end / (SCANNED * SHARPEST)
+    x = equation.example[:, :2].expand(settings, -1, -1)
+    tick = t_end / (SCANNED * SHARPEST)
 
     @lru_cache(maxsize=64)
     def values(place: int) -> np.ndarray:

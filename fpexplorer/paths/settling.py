@@ -16,7 +16,8 @@ YOUNG = 16 * BLOCK  # steps after which the cloud changes so little that the ste
 FASTEST_GROWTH = 8.0  # of the step from one choice to the next
 CROSSING_SHARE = 0.3  # where the drift sets no limit, a step may still only spread the cloud by a part of its size
 TOLERATED_WASTE = 1.5  # the cost of the rough paths' extra steps, over that of the step itself
-RECOVERY = 1.15  # of the step at each choice, after it was cut for that
+CUT = 0.6  # of the step, beyond that waste: a few paths that the probes miss have found it too long
+RECOVERY = 1.15  # of the step at each choice, after it was cut
 POINT_SIZE = 0.01  # of its distance from 0, or else of 1: the size that a cloud on one point is taken to have
 FORGOTTEN = 0.17  # the correlation over half a run below which the whole run keeps under 3% of its start
 MAIN_FEATURES = 6
@@ -86,16 +87,13 @@ class Ensemble:
         probed = self.x[..., : clouds.PROBED_PATHS]
         centre, self._spread = clouds.centre_and_spread(probed, equation.domain)
         point_size = POINT_SIZE * centre.abs().where(centre != 0, 1)
-        crossing = self._spread.where(self._spread > 1e-9 * centre.abs(), point_size).square() / equation.noise(
-            probed
-        ).variances().mean(-1, keepdim=True)
+        size = self._spread.where(self._spread > 1e-9 * centre.abs(), point_size)
+        crossing = size.square() / equation.noise(probed).variances().mean(-1, keepdim=True)
         # A fast variable crosses its whole spread in every implicit step, so only the slowest one can set this limit.
         crossing = crossing.nan_to_num(torch.inf, torch.inf).clamp(min=1e-30)
         most = torch.minimum(FASTEST_GROWTH * self.pace.dt, CROSSING_SHARE * crossing.amax(-2, keepdim=True))
-        if (
-            self._wasted > 0 and self.steps >= 2 * BLOCK
-        ):  # a few paths that the probes miss have been finding the steps too long
-            self._ceiling = 0.6 * self.pace.dt
+        if self._wasted > 0 and self.steps >= 2 * BLOCK:
+            self._ceiling = CUT * self.pace.dt
         self._ceiling = self._ceiling * RECOVERY
         self._wasted = 0.0
         pace = choose_pace(equation, probed, 0.0, self.random, most.minimum(self._ceiling).clamp(max=1e25))

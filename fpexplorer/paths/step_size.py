@@ -45,12 +45,10 @@ class Pace(NamedTuple):
 def evaluations(equation: Equation, implicit: bool) -> float:
     """What a step costs, in evaluations of the drift."""
     drift = 4 + 1.5 * equation.dimension if implicit else 2
-    return (
-        drift
-        + (not equation.additive)
-        + sum(1 + 3 * b.early for b in equation.domain.boundaries)
-        + 3 * (equation.stop_level is not None)
-    )
+    noise = 0 if equation.additive else 1
+    walls = sum(4 if wall.early else 1 for wall in equation.domain.boundaries)
+    stop = 0 if equation.stop_level is None else 3
+    return drift + noise + walls + stop
 
 
 def step_seconds(equation: Equation, paths: int, implicit: bool) -> float:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds
-from fpexplorer.problem.boundaries import Boundary, Move, Time
+from fpexplorer.problem.boundaries import Boundary, Move, Time, duration_of
 from fpexplorer.problem.equation import Equation
 from fpexplorer.problem.noise import Noise
 
@@ -105,7 +105,7 @@ class Stepper:
         """Only a steady equation may have a `dt` per setting."""
         equation = self.equation
         fold = equation.domain.fold
-        duration = dt if isinstance(dt, float) else 0.0
+        duration = duration_of(dt)
         dw = self.increments(x, dt) if dw is None else dw
         drift = equation.drift(x, t)
         plain_move = drift * dt
@@ -180,7 +180,7 @@ class Stepper:
                 boundary.hold(move)
         end = equation.domain.fold(move.end)
         if equation.stop_level is not None:
-            later = move.t + move.dt if isinstance(move.dt, float) else move.t
+            later = move.t + duration_of(move.dt)
             times = end.new_tensor([move.t, later]).view(2, 1, 1, 1)
             (before, after), rates = level_variance(equation, torch.stack([move.start, end]), times, move.noise)
             move.leave(move.crossed(before, after, (rates[0] * rates[1]).sqrt() * move.dt), STOP)
@@ -200,7 +200,7 @@ class Stepper:
         self.pieces.extend([points.shape[-1]] * PIECES)
         exits = None
         for i, piece in enumerate(wiggles - wiggles.mean(0) + picked(dw) / PIECES):
-            points, taken = stepper(points, t + i * short if isinstance(short, float) else t, short, piece)
+            points, taken = stepper(points, t + i * duration_of(short), short, piece)
             exits = taken if exits is None or taken is None else torch.where(exits != 0, exits, taken)
         return Step(points, exits)
 

@@ -23,6 +23,11 @@ SMALLEST_GAP = 1e-300
 Time = float | Tensor
 
 
+def duration_of(dt: Time) -> float:
+    """By how much a step moves the clock. Only a steady equation has a step per setting, and it reads no clock."""
+    return dt if isinstance(dt, float) else 0.0
+
+
 class Samples(Enum):
     """How the network keeps its samples inside."""
 
@@ -135,7 +140,8 @@ class Boundary:
     @property
     def rows(self) -> list[int] | slice:
         """The variables as an index, which copies nothing if they are neighbours."""
-        first, last = self.variables[0], self.variables[-1]
+        first = self.variables[0]
+        last = self.variables[-1]
         return slice(first, last + 1) if last - first + 1 == len(self.variables) else list(self.variables)
 
     def place_at(self, t: Time) -> Time:

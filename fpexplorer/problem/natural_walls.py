@@ -46,7 +46,8 @@ class Prober:
     def _at(self, points: Tensor, rows: list[int], value: float) -> tuple[Tensor, Tensor]:
         """The drift and the variance of each of these variables when it has this value, with shape (rows, cases)."""
         groups = [[row] for row in rows] if len(points) <= MOST_SINGLY else [rows]
-        drifts, variances = [], []
+        drifts = []
+        variances = []
         for group in groups:
             moved = points.clone()
             moved[group] = value

@@ -37,7 +37,8 @@ def dependence_distances(
     if len(variables) < 2 or not np.isfinite(samples).all():
         return {}
     reference = frame.snapped(reference[: 2 * MOST_POINTS])
-    covariances, rests = [], []
+    covariances = []
+    rests = []
     for cloud in (reference, frame.snapped(samples[:MOST_POINTS])):
         features = _features(cloud, reference, equation, variables)
         choosing = int(CHOOSING_SHARE * len(cloud))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fpexplorer.paths import clouds
 from fpexplorer.problem import Equation
-from fpexplorer.problem.boundaries import Time
+from fpexplorer.problem.boundaries import Time, duration_of
 from fpexplorer.problem.noise import MatrixNoise, Noise, square_root
 
 NUDGE = 1e-5  # in spreads
@@ -80,5 +80,5 @@ def step(
     drift = equation.drift(x, t)
     kick = MatrixNoise(square_root(covariance).nan_to_num(0)).times(clouds.gaussian(x.shape, random))
     move = MatrixNoise(flow).times(drift - taken) + kick
-    later = equation.drift(equation.domain.fold(x + move), t + (dt if isinstance(dt, float) else 0.0))
+    later = equation.drift(equation.domain.fold(x + move), t + duration_of(dt))
     return x + move + MatrixNoise(ramp).times(later - drift - MatrixNoise(slopes).times(move)) / length

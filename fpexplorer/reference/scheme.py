@@ -13,7 +13,7 @@ from torch import Tensor
 from fpexplorer.paths import clouds
 from fpexplorer.paths.stepping import STOP, Step, level_variance
 from fpexplorer.problem import Equation
-from fpexplorer.problem.boundaries import HIGH, Move, Time
+from fpexplorer.problem.boundaries import HIGH, Move, Time, duration_of
 from fpexplorer.problem.noise import DiagonalNoise, MatrixNoise, Noise
 from fpexplorer.reference import linearised
 from fpexplorer.reference.walls import PROPORTIONAL, ROOT, one_by_one, wall_powers
@@ -132,7 +132,7 @@ class SplitStepper:
 
     def _flowed(self, x: Tensor, t: float, dt: Time, taken: Tensor, spread: Tensor, splits: int = 0) -> Tensor:
         """The drift alone, less the part that the noise's halves have `taken`."""
-        duration = dt if isinstance(dt, float) else 0.0
+        duration = duration_of(dt)
 
         def move(y: Tensor, share: float) -> Tensor:
             return (self.equation.drift(self._inside(y), t + share * duration) - taken).mul_(dt)
@@ -150,9 +150,9 @@ class SplitStepper:
 
         y = picked(x)
         if splits == MOST_SPLITS:
-            y = y + picked(first) / (picked(first).abs() / (picked(spread) + y.abs() / 2)).nan_to_num(0).amax(-2).clamp(
-                1
-            )
+            room = picked(spread) + y.abs() / 2
+            excess = (picked(first).abs() / room).nan_to_num(0).amax(-2)
+            y = y + picked(first) / excess.clamp(min=1)
         else:
             short = dt / PIECES if isinstance(dt, float) else picked(dt)[:, :1] / PIECES
             for piece in range(PIECES):
@@ -172,11 +172,11 @@ class SplitStepper:
         y = linearised.step(
             self.equation, y, t, dt, jacobian, noise.scaled(~exact), walls.side * walls.push, self.random
         )
-        return torch.where(exact, self._diffused(y, t + (dt if isinstance(dt, float) else 0.0), dt / 2, walls), y)
+        return torch.where(exact, self._diffused(y, t + duration_of(dt), dt / 2, walls), y)
 
     def __call__(self, x: Tensor, t: float, dt: Time) -> Step:
         equation = self.equation
-        duration = dt if isinstance(dt, float) else 0.0
+        duration = duration_of(dt)
         walls = QuietWalls.facing(equation, x, t + duration / 2)
         noise = equation.noise(x, t + duration / 2)
         if self.stiff:

@@ -1,6 +1,8 @@
 """A reference from many paths that take the reference's own steps, shortened until they obey the weak form."""
 
+from collections import deque
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import torch
@@ -158,8 +160,8 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
         x = torch.from_numpy(kept[start].T).double()[None] if start else first_cloud(equation, 1, paths, random)
         whole = schedule.including(np.array([fraction * survey.t_end]))
         first, last = (int(np.abs(whole.times - share * survey.t_end).argmin()) for share in (start, fraction))
-        for x in _evolve(equation, x, Schedule(whole.times[first : last + 1], whole.implicit[first:last]), random):  # noqa: B007, B020
-            pass
+        rest = Schedule(whole.times[first : last + 1], whole.implicit[first:last])
+        x = deque(chain([x], _evolve(equation, x, rest, random)), maxlen=1).pop()
         return CloudLaw(x[0].T.numpy(), worth)
 
     return Reference(

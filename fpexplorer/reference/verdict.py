@@ -162,6 +162,21 @@ def _density_fault(reference: Reference, errors: dict[float, DensityError]) -> s
     return ""
 
 
+def _conclusion(reference: Reference, worst: Miss, density_fault: str, doubts: list[str]) -> tuple[str, str]:
+    """The verdict, and its cause."""
+    found = f"the largest KS distance to {reference.description} is {worst.distance:.3f}, in {worst.view}"
+    if doubt := next(filter(None, doubts), ""):
+        return "undetermined", f"{doubt}. For what it is worth, {found}"
+    if worst.is_clear:
+        besides = f", and {density_fault}" if density_fault else ""
+        return "inaccurate", f"{found}, above the bar of {ACCURATE}{besides}"
+    if density_fault:
+        return "inaccurate", f"{density_fault}, although {found}"
+    if worst.distance > ACCURATE:
+        return "undetermined", f"{found}, but the comparison itself may be off by {worst.slack:.3f}"
+    return "accurate", found
+
+
 @np.errstate(all="ignore")
 def judge(reference: Reference, candidate: Candidate) -> Check:
     """Compare the whole law at every judged time, and for a problem that absorbs, its passages and its rate."""
@@ -175,19 +190,7 @@ def judge(reference: Reference, candidate: Candidate) -> Check:
     worst = max(misses, key=lambda miss: (miss.is_clear, miss.distance))
     errors = _density_errors(reference, candidate.even, sorted({*suspects, *set(DENSITY_TIMES).intersection(times)}))
     variation = max((error.variation for error in errors.values()), default=None)
-    fault = _density_fault(reference, errors)
-
-    found = f"the largest KS distance to {reference.description} is {worst.distance:.3f}, in {worst.view}"
-    if doubt := next(filter(None, doubts), ""):
-        verdict, cause = "undetermined", f"{doubt}. For what it is worth, {found}"
-    elif worst.is_clear:
-        verdict, cause = "inaccurate", f"{found}, above the bar of {ACCURATE}" + f", and {fault}" * bool(fault)
-    elif fault:
-        verdict, cause = "inaccurate", f"{fault}, although {found}"
-    elif worst.distance > ACCURATE:
-        verdict, cause = "undetermined", f"{found}, but the comparison itself may be off by {worst.slack:.3f}"
-    else:
-        verdict, cause = "accurate", found
+    verdict, cause = _conclusion(reference, worst, _density_fault(reference, errors), doubts)
     sentences = [f"{verdict.capitalize()}: {cause}."]
     if variation is not None:
         sentences.append(f"The density is off by {variation:.3f} in total variation.")

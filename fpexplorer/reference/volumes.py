@@ -105,7 +105,8 @@ def _cross_flows(equation: Equation, edges: Sequence[np.ndarray], t: float, join
     mixed = equation.noise(torch.from_numpy(mesh([middles(axis) for axis in edges])), t).tensor()[:, 0, 1].numpy()
     if not mixed.any():
         return []
-    divergences, slopes = [], []
+    divergences = []
+    slopes = []
     for axis, closed in zip(edges, joined, strict=True):
         widths = np.diff(axis)
         faces = np.arange(len(widths) - (not closed))

@@ -296,6 +296,3 @@ def reference_of(solution: Solution) -> Reference:
 def no_reference(error: ProblemError, remarks: Sequence[str] = ()) -> Check:
     message = " ".join([f"Undetermined: {error.cause}.", error.hint, *remarks])
     return Check("undetermined", float("nan"), "simulation", message)
-
-
-check_against = Solution.check_against

@@ -20,7 +20,9 @@ class Run:
     """`advance()` yields once when there is a first sampler, and then after each step."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings, self.device = problem, settings, choose_device(settings.device)
+        self.problem = problem
+        self.settings = settings
+        self.device = choose_device(settings.device)
         self.random = torch.Generator().manual_seed(settings.seed)
         self.device_random = (
             None if self.device.type == "meta" else torch.Generator(self.device).manual_seed(settings.seed + 1)

@@ -38,6 +38,16 @@ DOTS = """() => {
     return dots && [[...dots.x], [...dots.y]];
 }"""
 # Whether the histogram on the screen is none of those that the server sent.
+# The mean x of the stamped pixels and that of the dots, in the second half of a film.
+STAMPED = """() => {
+    const { dots, view, fraction } = tile("Samples");
+    if (!dots.canvas.isConnected || fraction < 0.5) return null;
+    const { width, height } = dots.canvas;
+    const pixels = dots.canvas.getContext("2d").getImageData(0, 0, width, height).data;
+    const columns = [...Array(width * height).keys()].filter((i) => pixels[4 * i + 3]).map((i) => i % width);
+    const mean = (values) => values.reduce((sum, value) => sum + value) / values.length;
+    return [view.frame.x_scale.invert(mean(columns)), mean(layer("Samples", "learned").data.x)];
+}"""
 BETWEEN_TIMES = """() => {
     const heights = layer("Density", "learned").data.y.join();
     return tile("Density").film.every(({ marks }) => marks.every((mark) => mark.y.join() != heights));
@@ -215,6 +225,19 @@ def test_an_evolution_plays_in_the_browser_between_the_times_that_were_sent(serv
     expect(page.locator(".clock output")).to_have_text("t = 0.95")
     visitor.press("Play time")
     page.wait_for_function(f"tile('Density').fraction < 0.9 && ({BETWEEN_TIMES})()")
+
+
+def test_a_cloud_in_a_plane_is_stamped_where_it_is_while_it_plays(server, visit):
+    moving = fp.Problem("dx = 3 dt + dW1; dy = dW2", t_end=1, initial={"mean": [0, 0], "std": 0.2})
+    visitor = visit(address(server, moving))
+    page = visitor.page
+    page.wait_for_function("tile('Samples')?.film && tile('Samples').page.clock.origin")
+    expect(page.locator(".clock button")).to_have_text("Play time")
+    visitor.press("Play time")
+    inked, drawn = page.wait_for_function(STAMPED).json_value()
+    assert inked == pytest.approx(drawn, abs=0.15)
+    visitor.press("Pause time")
+    page.wait_for_function("!board('canvas.dots').length && tile('Samples').plot.renderers.every((one) => one.visible)")
 
 
 @pytest.mark.parametrize(("name", "titles"), [("decision", ["Survival", "Passage times"]), ("ou-10d", ["Mean of"])])

@@ -88,7 +88,8 @@ def test_the_weak_form_corrects_a_cloud_that_is_wrong():
 
 def test_the_adversary_objects_to_a_wrong_sampler_and_not_to_a_right_one():
     early, late = (fp.solve(line("x - x^3"), warm_start=False, steps=steps).trained.adversary for steps in (1, None))
-    assert early.strongest(1)[0].strength > 100 * late.strongest(1)[0].strength
+    bulk = np.linspace(-1.5, 1.5, 31)[:, None]
+    assert np.ptp(early.objection(bulk)) > 100 * np.ptp(late.objection(bulk))
     # The blob has too much mass between the wells, and too little in them.
     between, within = early.objection(np.array([[0.0], [1.0]]))
     assert within > between

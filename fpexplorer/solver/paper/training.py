@@ -85,7 +85,7 @@ class PaperRun(Run):
 
         of_sines = self._latest_residuals.cpu()[order].numpy()
         residuals = np.concatenate([0 * of_sines, of_sines])
-        return Adversary(phases, residuals, residuals)
+        return Adversary(phases, residuals)
 
     @property
     def _progress(self) -> float:

@@ -42,9 +42,8 @@ def resolved(mixture: Mixture, spacing: Tensor, chart: Chart) -> Mixture:
     mixture = replace(mixture, roots=mixture.roots * (usual / 2 / mixture.widths).clamp(min=1).where(light, 1))
     thinness = (mixture.inverse_roots * spacing.mT[:, None]).norm(dim=-2).amax(-1)[..., None, None]
     if (too_thin := thinness > COARSEST_SPACING).any():
-        blur = torch.diag_embed(spacing[..., 0] / COARSEST_SPACING)[:, None].square() * (
-            1 - (COARSEST_SPACING / thinness).square()
-        )
+        missing = 1 - (COARSEST_SPACING / thinness).square()
+        blur = torch.diag_embed(spacing[..., 0] / COARSEST_SPACING)[:, None].square() * missing
         widened = torch.linalg.cholesky_ex(mixture.roots @ mixture.roots.mT + blur * too_thin)[0]
         mixture = replace(mixture, roots=widened)
     mean, spread = (part[:, None] for part in mixture.moments())

@@ -37,6 +37,7 @@ ROUNDING = 1e-14  # by which a first step may change a conserved quantity
 COARSEST = 5  # an evolution's steps are t_end over powers of 2, from this exponent
 FINEST = 17
 BEND = 0.02  # in spreads: how far the middle of a step may lie from the straight line between its ends
+HALVING_WEIGHT = 30  # what halving a step changes counts this much more, since it adds up over the steps
 MOST_NODES = 6000
 SHOWN_WAVES = 8
 LONG_WAVE = 0.5  # in inverse spreads
@@ -93,7 +94,7 @@ def _adversary(law: Moments, residuals: Tensor) -> Adversary:
     def phases(points: np.ndarray) -> np.ndarray:
         return LONG_WAVE * (np.asarray(points).T[:SHOWN_WAVES] - mean) / scale
 
-    return Adversary(phases, objections, objections / max(1, np.abs(objections).max()))
+    return Adversary(phases, objections)
 
 
 class GaussianTraining:
@@ -171,11 +172,9 @@ class GaussianTraining:
         def fixed_step(size: int) -> Propagator:
             assert self._fixed is not None
             short = size < 2 or self._fixed.rate * size / ticks * t_end <= SHORT
-            return (
-                self._fixed.over(size / ticks * t_end)
-                if short and size != ticks >> COARSEST
-                else fixed_step(size // 2).twice()
-            )
+            if short and size != ticks >> COARSEST:
+                return self._fixed.over(size / ticks * t_end)
+            return fixed_step(size // 2).twice()
 
         def advanced(start: Moments, tick: float, size: float) -> Moments:
             if self._fixed and size >= 1:
@@ -189,7 +188,7 @@ class GaussianTraining:
             end = advanced(middle, tick + size / 2, size / 2)
             bend = _bend(law, middle, end, (tick, size))
             if not self._constant:
-                bend = max(bend, 30 * _apart(advanced(law, tick, size).frame, end.frame))
+                bend = max(bend, HALVING_WEIGHT * _apart(advanced(law, tick, size).frame, end.frame))
             if size > 1 and (bend > BEND or ((jumps > tick + 0.5) & (jumps < tick + size - 0.5)).any()):
                 size //= 2
                 continue

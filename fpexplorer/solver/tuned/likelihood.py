@@ -66,7 +66,8 @@ class Examples:
     """All the clouds' points as rows, each with its node's and its setting's context."""
 
     def __init__(self, task: Task, cloud_list: Sequence[Cloud], nodes: Sequence[Node], masses: Tensor | None) -> None:
-        rows, contexts = [], []
+        rows = []
+        contexts = []
         settings = torch.as_tensor(task.grid.settings)
         shaped = [node for node in nodes if node.shaped]
         for index, (cloud, node) in enumerate(zip(cloud_list, shaped, strict=True)):

@@ -29,6 +29,7 @@ ORDER = 3
 TOLERANCE = {1: 1.5e-3, 2: 3e-3}  # by dimension: of the long waves' means, between their extrapolation and the step
 REFUSED = 4.0  # times the tolerance
 GROWTH = 1.4  # of the step; backward differences turn unstable beyond about 1.5
+SAFETY = 0.9  # of the step that would just meet the tolerance
 FEWEST_STEPS = 32
 SHORTEST = 1e-9  # step, as a share of t_end
 FIRST_STEP = 0.02  # in the long waves' own time
@@ -198,17 +199,9 @@ class March:
                     self._same_components = False
             self._follow_motion(outcome.state)
             self._history = [*self._history[1 - ORDER :], outcome.state]
-            self._dt = min(
-                (t - now) * float(np.clip(0.9 / (error + 1e-9) ** (1 / ORDER), 0.5, GROWTH)), self._t_end / FEWEST_STEPS
-            )
+            growth = float(np.clip(SAFETY / (error + 1e-9) ** (1 / ORDER), 0.5, GROWTH))
+            self._dt = min((t - now) * growth, self._t_end / FEWEST_STEPS)
             frozen = float(trial.residuals(outcome.state.masses).square().mean())
             misfit = float(outcome.misfit.max())
-            yield Stride(
-                t,
-                t - now,
-                self._node(outcome.state),
-                float(residuals.square().mean()),
-                frozen,
-                misfit,
-                outcome.adversary,
-            )
+            residual = float(residuals.square().mean())
+            yield Stride(t, t - now, self._node(outcome.state), residual, frozen, misfit, outcome.adversary)

@@ -245,8 +245,7 @@ class Trial:
         test = _Test(functions, functions.to(PRECISION[n]), whiten, whiten(target))
         best = self._candidate(first.mixture, test)
         misfits = target / best.total - functions @ first.masses[..., None]
-        residuals = relative_residuals(misfits / tau, self.rates, first.masses)
-        adversary = Adversary.of(self.waves, first.t, whiten.combination(misfits), residuals)
+        adversary = Adversary.of(self.waves, first.t, whiten.combination(misfits))
         for _ in range(iterations):
             best = self._improved(best, test, damping)
         moved_mass = (best.masses / best.masses.sum(-1, keepdim=True) - first.masses).abs().sum(-1) / 2

@@ -25,6 +25,8 @@ GLANCE_STEPS = 8 * BLOCK
 WELL_STEPS = 2048  # paths that have not mixed by then are looked at for wells
 BALANCED_DIMENSIONS = 2  # up to here, detailed balance gives a better cloud than any run of the paths
 SNAPSHOTS_PER_LAG = 6
+LEAST_SNAPSHOTS = 16
+POINTS_PER_WORTH = 2.5  # more points than this for each independent one add only work
 KEPT_NUMBERS = 2**23
 WANTED_WORTH = 50_000  # independent points, whose own noise is a KS distance of about 0.004
 FAMILY_WORTH = 600_000  # over all settings, since the polynomials pool them
@@ -102,13 +104,8 @@ class SteadyPilot:
         lag = min(lag, FAMILY_LAG) if settings > 1 else lag
         affordable = max(until - ensemble.effort.spent, 0) / ensemble.step_seconds
         steps = max(min(wanted / paths * lag, affordable), BLOCK)
-        count = int(
-            np.clip(
-                SNAPSHOTS_PER_LAG * steps / lag,
-                16,
-                max(16, min(KEPT_NUMBERS / n, 2.5 * wanted * settings) / settings / paths),
-            )
-        )
+        room = min(KEPT_NUMBERS / n, POINTS_PER_WORTH * wanted * settings) / settings / paths
+        count = int(max(LEAST_SNAPSHOTS, min(SNAPSHOTS_PER_LAG * steps / lag, room)))
         snapshots = [ensemble.run(max(1, int(steps / count)))]
         while len(snapshots) < count and ensemble.effort.within(until + 1):
             snapshots.append(ensemble.run(max(1, int(steps / count))))

@@ -139,4 +139,4 @@ class ResidualMeter:
         if loses_mass(task.equation):
             residuals = residuals - means * (means * residuals).sum() / means.square().sum()
         relative = relative_residuals(residuals, rates, torch.ones_like(u[:, 0]) / u.shape[-1])
-        return float(relative.square().mean()), Adversary.of(self._waves, self._t, relative, relative)
+        return float(relative.square().mean()), Adversary.of(self._waves, self._t, relative)

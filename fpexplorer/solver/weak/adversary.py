@@ -14,8 +14,6 @@ from torch import Tensor
 
 from fpexplorer.solver.weak.waves import PlaneWaves
 
-SHOWN_SHARE = 0.25  # of the waves, the longest: a shorter one would be a scribble on a plot
-LEAST_SHOWN = 8
 LEAST_SIZE = 0.01  # of the median wave's E[(𝒜f)²]: on the very longest waves, 𝒜 all but vanishes
 GRAM_ROWS = 66  # per block, so that little of the upper triangle is computed
 
@@ -62,27 +60,18 @@ def relative_residuals(residuals: Tensor, rates: Tensor, masses: Tensor) -> Tens
 
 
 @dataclass(frozen=True, eq=False)
-class Wave:
-    """The wave cos(phase(points)), whose residual is the share `strength` of the size of 𝒜f."""
-
-    strength: float
-    phase: Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
 class Adversary:
     """What a training step used, at its first setting. Points have shape (count, dimension).
 
-    `phases` gives every wave's phase at points, with shape (waves, count). `coefficients` and `residuals` have an entry
+    `phases` gives every wave's phase at points, with shape (waves, count). `coefficients` has an entry
     for each cosine and then each sine.
     """
 
     phases: Callable[[np.ndarray], np.ndarray]
     coefficients: np.ndarray
-    residuals: np.ndarray
 
     @classmethod
-    def of(cls, waves: PlaneWaves, t: float, coefficients: Tensor, residuals: Tensor) -> "Adversary":
+    def of(cls, waves: PlaneWaves, t: float, coefficients: Tensor) -> "Adversary":
         chart = waves.coordinates.chart.at(waves.equation.domain, t)
         coordinates = waves.coordinates
         vectors = waves.vectors[0]
@@ -91,19 +80,9 @@ class Adversary:
             x = torch.as_tensor(np.asarray(points, float).T, device=vectors.device)
             return (vectors @ coordinates(chart(x)[None])[0]).cpu().numpy()
 
-        return cls(phases, coefficients[0].flatten().cpu().numpy(), residuals[0].cpu().numpy())
+        return cls(phases, coefficients[0].flatten().cpu().numpy())
 
     def objection(self, points: np.ndarray) -> np.ndarray:
         """The test function itself. It means something only where the sampler has mass."""
         phases = self.phases(points)
         return self.coefficients @ np.concatenate([np.cos(phases), np.sin(phases)])
-
-    def strongest(self, count: int = 3) -> list[Wave]:
-        """The long waves with the largest residuals."""
-        cosines, sines = np.split(self.residuals, 2)
-        strengths = np.hypot(cosines, sines)[: max(LEAST_SHOWN, int(SHOWN_SHARE * len(sines)))]
-
-        def wave(k: int) -> Wave:
-            return Wave(float(strengths[k]), lambda points: self.phases(points)[k] - np.arctan2(sines[k], cosines[k]))
-
-        return [wave(int(k)) for k in np.argsort(-strengths)[:count]]

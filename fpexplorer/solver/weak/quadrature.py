@@ -97,7 +97,8 @@ class Quadrature:
         # A drift may jump where a period ends, so that end must lie between two cells.
         seam = chart.unwrapped(chart.low.where(chart.periodic, 0), (first + last) / 2)
         shift = ((seam - first) / spacing - ((seam - first) / spacing).round()) * spacing * chart.periodic
-        first, last = first + shift, last + shift
+        first = first + shift
+        last = last + shift
         shares = torch.meshgrid(
             [(torch.arange(size, dtype=torch.float64) + 0.5) / size for size in cells.tolist()], indexing="ij"
         )

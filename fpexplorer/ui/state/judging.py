@@ -8,7 +8,7 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.plots.scene import Comparison, Distances
 from fpexplorer.problem import Problem
 from fpexplorer.reference import Check
-from fpexplorer.results.solution import Solution, check_against, no_reference
+from fpexplorer.results.solution import Solution, no_reference
 from fpexplorer.training.job import Snapshot
 from fpexplorer.ui.state import classroom
 from fpexplorer.ui.state.classroom import Errand, ReferenceWork
@@ -64,7 +64,7 @@ class Judge:
         for snapshot in self._missing[: CAUGHT_UP * resting]:
             self._distances[snapshot.step] = comparison.distance(snapshot.solution)
         if resting and self._checking is None and self._finding.ended:
-            check = partial(check_against, solution, comparison.reference)
+            check = partial(solution.check_against, comparison.reference)
             errand = partial(Errand, check, classroom.CHECKING_CORES, self._most_seconds)
             self._checking = classroom.CHECKS.hold(ref(solution), errand)
             self._checked = solution
