@@ -1,5 +1,7 @@
 """The simulator against laws that are known exactly."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -137,6 +139,9 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
     [
         ("dx = (1 - x) dt + sqrt(x) dW", {}, {(Quiet, LOW, 0)}),
         ("dx = (1 - 2x) dt + sqrt(x(1 - x)) dW", {}, {(Quiet, LOW, 0), (Quiet, HIGH, 1)}),
+        ("dx = x(1 - x/1000) dt + 0.5x dW", {}, {(Unreachable, LOW, 0)}),
+        ("dx = x(1 + x) dt + 0.5x dW", {}, {(Unreachable, HIGH, 0)}),
+        ("dx = x(1 - x^2) dt + 0.5x dW", {}, set()),
         ("dx = x dt + x dW", {"t_end": 1, "initial": {"mean": -2}}, {(Unreachable, HIGH, 0)}),
         ("dx = x dt + x dW", {"t_end": 1, "initial": {"mean": 0, "std": 1}}, set()),
         ("dx = (300 - y) dt\ndy = (x - y) dt + dW", {}, set()),
@@ -160,3 +165,16 @@ def test_the_first_blob_shrinks_only_where_a_unit_one_would_be_far_up_a_wall(tex
     x = first_cloud(fp.Problem(text).equation, 1, 1000, torch.Generator().manual_seed(0))
     assert size / 200 < x[0, 0].std() < 20 * size
     assert size < 1 or x[0, 0].std() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("drift", "domain", "flees"),
+    [("x", {}, True), ("x(1 - abs(x)/1e15)", {}, False), ("x", {"x": {"low": -1e15, "high": 1e15}}, False)],
+    ids=["free", "a far capacity", "a far wall"],
+)
+def test_only_growth_that_nothing_stops_is_refused_at_once(drift, domain, flees):
+    random = torch.Generator().manual_seed(0)
+    ensemble = Ensemble(line(drift, "x", domain=domain).equation, clouds.gaussian((1, 1, 512), random), random)
+    with pytest.raises(fp.ProblemError, match="grows without bound") if flees else nullcontext():
+        ensemble.settle(1024)
+    assert ensemble.escaping

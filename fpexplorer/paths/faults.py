@@ -8,12 +8,30 @@ from fpexplorer.paths import clouds
 from fpexplorer.problem.equation import Equation
 
 FAR = 1e30  # a path beyond this has run away, unless the equation's own growth is only exponential
+FLIGHT_DECADES = 30  # beyond a spreading cloud, over which something that stops it is looked for
+FLEEING_SHARE = 0.9  # of the points, at each of those distances
 STILL_ORDINARY = 1e6  # times the cloud's centre: beyond this, an undefined value is an overflow
 
 
 def no_steady_state(variable: str, behaviour: str) -> ProblemError:
     hint = "Give t_end and a start to follow the evolution, or add a restoring drift, a wall or a period."
     return ProblemError("drift", f"there is no steady state, because {variable} {behaviour}", hint)
+
+
+def require_a_way_back(equation: Equation, x: Tensor, spreading: Tensor) -> None:
+    """Refuse at once if one of the `spreading` variables of the cloud x goes on growing however large it is.
+
+    By Itô's formula log|x| grows where x·b > a/2. A wall or a capacity at any distance spoils that.
+    """
+    x = x[..., : clouds.PROBED_PATHS]
+    fleeing = spreading.all(0)[:, 0]
+    for decade in range(0, FLIGHT_DECADES, 2):
+        far = torch.where(spreading, x * 10.0**decade, x)
+        outwards = far * equation.drift(far) > equation.noise(far).variances() / 2
+        free = equation.domain.contains(far)[:, None]
+        fleeing &= ((outwards & free).double().mean(-1) > FLEEING_SHARE).all(0)
+    if fleeing.any():
+        raise no_steady_state(equation.variables[int(fleeing.nonzero()[0])], "grows without bound")
 
 
 def runaway(equation: Equation, variable: str, t: float) -> ProblemError:

@@ -175,6 +175,8 @@ class Ensemble:
             before = self.x
             self.run(self.lag)
             self.still = bool(self._compare(before).all())
+            if self.escaping and not self.equation.absorbs:
+                faults.require_a_way_back(self.equation, self.x, self._growth >= ESCAPING_DOUBLINGS)
             if not self.has_searched and (self.still or self.steps >= YOUNG) and self.seed_other_wells():
                 self.settled[:] = False
             if not self.settled.all():

@@ -16,6 +16,7 @@ from fpexplorer.problem.domain import Domain, grouped
 CANDIDATES = ((LOW, 0.0), (HIGH, 1.0), (LOW, -1.0), (HIGH, 0.0))  # zero, and the ends of a share or a correlation
 MOST_SINGLY = 16  # variables that are tried one at a time; more are tried all at once
 CLOSE = 1e-9  # a distance from the wall at which the noise follows its leading power
+FAR = 1e15  # and one at which the drift does
 PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a root, and 4 for a proportional noise
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
@@ -57,12 +58,17 @@ class Prober:
         return torch.cat(drifts), torch.cat(variances)
 
     def _chosen(self, points: Tensor, rows: list[int], side: int, place: float, inward: Tensor) -> Tensor:
-        """Whether the law lives on this side. Without a start, the other side must be undefined or pushed away from."""
+        """Whether the law lives on this side.
+
+        Without a start, the other side must be undefined, or pushed away from, or the only one where paths run off.
+        """
         if self.starts is not None:
             gaps = (self.starts[rows] - place) * side
             return (gaps >= 0).all(1) & ((gaps > 0).any(1) | (inward > 0).any(1))
         outside = sum(self._at(points, rows, place - side * CLOSE)).isnan().all(1)  # type: ignore[union-attr]
-        return outside | (inward > 0).any(1)
+        beyond, within = (side * self._at(self.points, rows, place + way * side * FAR)[0] for way in (-1, 1))
+        runs_off = (beyond < 0).all(1) & (within < 0).all(1)
+        return outside | (inward > 0).any(1) | runs_off
 
     def walls(self, domain: Domain, rows: list[int], side: int, place: float, declared: bool) -> list[Boundary]:
         """The quiet walls among these variables at this place."""

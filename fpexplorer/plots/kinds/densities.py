@@ -12,7 +12,7 @@ from fpexplorer.plots.scene import Scene
 from fpexplorer.reference import FRACTIONS
 
 EVEN_TIMES = FRACTIONS[2:]  # the multiples of 5%
-NO_REFERENCE = "There is no reference yet."
+NO_REFERENCE = "This needs a reference, and none has been found so far."
 BLUR = 1.3  # in cells
 SPARSE_BLUR = 3  # for few samples
 LEAST_GAP = 0.1  # of the peak: the least reach of a difference's axis, so that noise looks small
