@@ -59,7 +59,7 @@ def test_a_run_shows_the_waves_that_made_its_loss():
     vectors = np.diff(adversary.phases(np.array([[0.0], [1.0]])))
     assert vectors.shape == (200, 1)
     assert vectors.std() == pytest.approx(3, rel=0.15)
-    assert np.square(adversary.residuals).sum() / 200 == pytest.approx(run.losses()[-1], rel=1e-5)
+    assert np.square(adversary.coefficients).sum() / 200 == pytest.approx(run.losses()[-1], rel=1e-5)
 
 
 def test_absorption_is_declined_with_the_reason():
