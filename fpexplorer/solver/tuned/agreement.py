@@ -52,7 +52,7 @@ def likelihood(task: Task, nodes: Sequence[Node], cloud: Cloud) -> float:
     """The mean log-density of the paths at the first setting. A stray one cannot rule it."""
     sampler = task.sampler(nodes)
     with on_cpu():
-        heights = sampler.density(cloud.x[0, :, :MOST_PATHS].cpu(), task.fraction(cloud.t), task.grid.settings[0])
+        heights = sampler.density(cloud.x[0, :, : MOST_PATHS // 2].cpu(), task.fraction(cloud.t), task.grid.settings[0])
     return float((heights + STRAY * heights.median()).log().mean())
 
 

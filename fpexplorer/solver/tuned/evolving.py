@@ -31,6 +31,7 @@ HEAD_START = 0.45  # of the march's allowance, which its first, short steps may 
 SURE_MISFIT = 2e-3  # on a line, a march whose objections add up to less is more likely right than the paths are
 SURE_SLACK = 0.015  # by which it may then differ from them, beyond chance
 RINGING = {1: 0.004, 2: 0.015}  # the log-likelihood per path by which the fit, which has seen them, may beat the march
+LISTENING = 1.5  # the factor by which the time grows between two such tests
 SUMMED_MISFIT = 0.05  # the adversary's objections, added over a march, at which its errors may near the bar
 
 
@@ -100,6 +101,7 @@ class _CheckedMarch:
         self._nodes: list[Node] = []
         self._trusted = 0
         self._objections = 0.0
+        self._listened = 0.0  # the time of the last cloud at which it was tested for ringing
         self._calm_since = 0.0  # a fraction of t_end, and infinite while the march rings
 
     @property
@@ -126,6 +128,7 @@ class _CheckedMarch:
     def _listen_for_ringing(self, cloud: Cloud) -> None:
         """A KS distance misses the light false peaks, and a likelihood does not."""
         task = self._task
+        self._listened = cloud.t
         marched, fitted = (agreement.likelihood(task, nodes, cloud) for nodes in (self._nodes, self._fit.nodes))
         if fitted - marched > RINGING[task.equation.dimension]:
             self._calm_since = math.inf
@@ -137,7 +140,7 @@ class _CheckedMarch:
         task = self._task
         while self._waiting and self._waiting[0].t <= t:
             cloud = self._waiting.pop(0)
-            if cloud.t > 0 and _may_have_edges(task):
+            if cloud.t > LISTENING * self._listened and _may_have_edges(task):
                 self._listen_for_ringing(cloud)
             if task.fraction(cloud.t) <= max(self._nodes[0].time, FIRST_COMPARED):
                 continue

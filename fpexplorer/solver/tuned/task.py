@@ -25,7 +25,8 @@ DEFAULT_BUDGET = 4  # for which the seconds in this package are stated
 
 def on_cpu() -> AbstractContextManager[object]:
     """New tensors are made on the CPU. A device's context slows every operation, so it is entered only at need."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    cpu = torch.device("cpu")
+    return nullcontext() if torch.get_default_device() == cpu else cpu
 
 
 def even_normals(rows: int, count: int) -> Tensor:
