@@ -28,7 +28,8 @@ RIDGE = 1e-4
 LIGHTEST = 0.05  # a point's weight, where the tilt would make it negative
 POINTS_PER_FUNCTION = 60  # with fewer, the tilt would fit the noise
 CHUNK = 1024
-DECAY_CHUNKS = 8  # from which the survivors' rate of decay is first estimated
+WINDOWED_CHUNK = 4096  # a window takes hundreds of small operations, whose overhead would rule a smaller one
+DECAY_CHUNKS = 2  # from which the survivors' rate of decay is first estimated
 RESIDUAL_SAMPLES = 1024
 RESIDUAL_WAVES = 48
 MOMENT = 0.02  # of t_end, over which a rate of change is measured
@@ -82,7 +83,7 @@ def tilted_masses(task: Task, u: Tensor) -> Tensor | None:
     announce("correcting the paths by the weak form")
     waves = waves_for(task, u, 0.0, min(MOST_WAVES, u.shape[-1] // (2 * POINTS_PER_FUNCTION)))
 
-    chunk = max(64, CHUNK // len(u))
+    chunk = max(64, (CHUNK if waves.window is None else WINDOWED_CHUNK) // len(u))
     size = waves.applied(u[..., :chunk], 0.0)[1].square().mean(-1, keepdim=True).sqrt().clamp(min=1e-30)
     decay = _rough_decay(waves, u[..., : DECAY_CHUNKS * chunk], size) if loses_mass(task.equation) else 0
     parts = []
