@@ -19,7 +19,7 @@ from fpexplorer.reference import find_reference
 from fpexplorer.work import announce, checkpoint
 
 COLUMNS = 48  # values of the parameter at which the family is drawn
-PASSAGE_COLUMNS = 4  # at which paths are simulated, each between two references
+PASSAGE_COLUMNS = 3  # at which paths are simulated, which takes seconds each
 PASSAGES = 40_000  # drawn at each value, which fixes a mean to about 0.5%
 ROUGHNESS = 4  # of those paths, whose mean is then right to about the size of its dot
 SAMPLES = 4096  # in each column
