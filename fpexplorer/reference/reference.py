@@ -2,17 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from fpexplorer.paths.passage_law import PassageLaw, Rate, passage_table
+from fpexplorer.paths.passage_law import PassageLaw, Rate
 from fpexplorer.problem import Equation
 from fpexplorer.reference.laws import Law, cloud_size, start_law
 from fpexplorer.reference.views import Views
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Times are fractions of t_end. A steady state has the time 0 alone.
 FRACTIONS = (0.0, 0.01, *(step / 20 for step in range(1, 21)))  # those that figures show
@@ -80,6 +77,3 @@ class Reference:
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         return 1 - self.absorptions.law.absorbed_by(np.asarray(times, float)).sum(-1)
-
-    def passages(self, n: int, seed: int | None = None) -> "pd.DataFrame":
-        return passage_table(self.equation, self.absorptions.law, n, np.random.default_rng(seed))

@@ -146,7 +146,8 @@ def test_a_grid_gives_the_firing_rate_of_siegerts_formula():
     interval = np.pi**0.5 * special.erfcx(-u).mean() / 0.3
     reference = find_reference(neuron.equation)
     assert reference.absorptions.rate.total == pytest.approx(1 / interval, rel=0.001)
-    assert reference.passages(200_000, seed=0).time.mean() == pytest.approx(interval, rel=0.007)
+    times, _ = reference.absorptions.law.draw(200_000, np.random.default_rng(0))
+    assert times.mean() == pytest.approx(interval, rel=0.007)
 
 
 def test_a_grid_gives_the_rate_and_the_exits_of_a_rectangle():
