@@ -5,9 +5,9 @@ import signal
 import subprocess
 import sys
 import sysconfig
-import time
 import urllib.request
 import venv
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -79,21 +79,65 @@ def test_a_sweep_leaves_no_warning_behind(tmp_path):
     assert (done.stdout.count("exact Gaussian answer"), done.stderr) == (2, "")
 
 
+# Ways of pressing Ctrl-C at a chosen moment. Like a terminal, `press` signals the whole group of processes.
+PRELUDE = """
+import os, signal, sys, threading, time, weakref
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def press(*_):
+    os.killpg(0, signal.SIGINT)
+    time.sleep(0.2)
+
+def press_in_a_callback():
+    doomed = set()
+    watcher = weakref.ref(doomed, press)
+    del doomed
+
+def press_and_fail():
+    try:
+        press()
+    except KeyboardInterrupt:
+        raise ImportError("cut short") from None
+
+def before_importing(name, action):
+    actions = [action]
+    sys.addaudithook(lambda event, about: event == "import" and about[0] == name and actions and actions.pop()())
+
+def after(owner, name, seconds):
+    original, timers = getattr(owner, name), [threading.Timer(seconds, press)]
+    def watched(*arguments, **options):
+        if timers:
+            timers.pop().start()
+            time.sleep(0.1)
+        return original(*arguments, **options)
+    setattr(owner, name, watched)
+"""
+ENDLESS_SOLVE = "solve ring --steps 900000"
+ENDLESS_SWEEP = "sweep ring --vary seed=0,1,2 --steps 900000"
+MOMENTS = {
+    "an import's callback": (ENDLESS_SOLVE, "before_importing('numpy', press_in_a_callback)"),
+    "an import that fails of it": (ENDLESS_SOLVE, "before_importing('numpy', press_and_fail)"),
+    "training": (ENDLESS_SOLVE, "from fpexplorer.training import solving; after(solving, 'solve', 2)"),
+    "workers being started": (ENDLESS_SWEEP, "import loky; after(loky.ProcessPoolExecutor, 'submit', 0)"),
+    "workers loading": (ENDLESS_SWEEP, "import loky; after(loky.ProcessPoolExecutor, 'submit', 0.2)"),
+    "workers at work": (ENDLESS_SWEEP, "import loky; after(loky.ProcessPoolExecutor, 'submit', 10)"),
+    "serving": ("serve --port {}", "import panel; after(panel, 'serve', 2)"),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "arguments", ["solve ring --steps 900000", "sweep ring --vary seed=0,1,2 --steps 900000", "serve --port {}"]
-)
-def test_ctrl_c_ends_without_a_traceback(arguments):
-    command = [sys.executable, "-m", "fpexplorer", *arguments.format(free_port()).split()]
-    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
-    ) as process:
-        time.sleep(7)
-        os.killpg(process.pid, signal.SIGINT)
-        errors = process.communicate(timeout=60)[1]
-    assert process.returncode in (0, 130)
-    assert errors.strip() in ("", "fpexplorer: interrupted")
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_ctrl_c_ends_every_process_without_a_traceback(moment):
+    arguments, trap = MOMENTS[moment]
+    code = f"{PRELUDE}\n{trap}\nfrom fpexplorer.cli import main\nsys.exit(main())"
+    command = [sys.executable, "-c", code, *arguments.format(free_port()).split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            errors = process.communicate(timeout=120)[1]  # a worker that lived on would hold the pipe open
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    assert (process.returncode, errors) == ((0, "") if moment == "serving" else (130, "fpexplorer: interrupted\n"))
 
 
 @pytest.mark.slow

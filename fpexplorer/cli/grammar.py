@@ -1,19 +1,17 @@
 """The command line's grammar. Nothing heavy is imported here, so --help answers at once."""
 
 import argparse
-import atexit
-import os
 import sys
 import threading
 from collections.abc import Sequence
 
 from fpexplorer import __version__
+from fpexplorer.cli import ctrl_c
 from fpexplorer.errors import ProblemError
 
 ACCURATE = 0
 NOT_ACCURATE = 1
 BAD_INPUT = 2
-INTERRUPTED = 130  # as a shell reports Ctrl-C
 _EXIT_CODES = "Exit codes: 0 accurate, 1 not accurate, 2 bad input, 130 interrupted."
 _FILE = 'an equation such as "dx = -x dt + dW", a problem file (TOML), or a preset such as ring'
 
@@ -69,17 +67,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _leave_at_once(interrupted: threading.Event) -> None:
-    """Unloading torch takes a second, and can fail if its import was cut short."""
-    if interrupted.is_set():
-        os._exit(INTERRUPTED)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    interrupted = threading.Event()
-    if arguments is None:  # registered before the libraries' own handlers, so it runs after they have cleaned up
-        atexit.register(_leave_at_once, interrupted)
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        ctrl_c.listen()
     try:
         from fpexplorer.cli import commands
 
@@ -87,7 +78,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ProblemError as error:
         print(f"fpexplorer: {error}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
+    except BaseException as error:
+        if not (isinstance(error, KeyboardInterrupt) or ctrl_c.pressed.is_set()):
+            raise
         print("fpexplorer: interrupted", file=sys.stderr, flush=True)
-        interrupted.set()
-        return INTERRUPTED
+        return ctrl_c.INTERRUPTED

@@ -5,12 +5,13 @@ import json
 import math
 import os
 import signal
-import threading
 import time
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from itertools import product
+from multiprocessing import resource_tracker
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -104,18 +105,22 @@ def _kept(file: Path | None) -> Row | None:
     return None
 
 
+def _start_workers(pool: Executor) -> None:
+    """Workers inherit this thread's block on Ctrl-C, which shields them until they are ready to ignore it."""
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # its start would lift the block
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    pool.submit(int)  # any call starts them
+
+
 @contextmanager
 def _local_processes(count: int) -> Iterator[Executor]:
-    """Workers inherit an ignored Ctrl-C, so that only this process answers it, by killing them."""
-    pool = loky.ProcessPoolExecutor(count, env={"OMP_NUM_THREADS": "1"})
-    main = threading.current_thread() is threading.main_thread()
+    """Only this process answers Ctrl-C, by killing the workers. It listens even while they start."""
+    ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    pool = loky.ProcessPoolExecutor(count, initializer=ignore_ctrl_c, env={"OMP_NUM_THREADS": "1"})
     try:
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if main else None
-        try:
-            pool.submit(int)  # any call starts the workers
-        finally:
-            if handler is not None:
-                signal.signal(signal.SIGINT, handler)
+        with ThreadPoolExecutor(1) as starter:
+            starter.submit(_start_workers, pool).result()
         yield pool
     finally:
         pool.shutdown(wait=True, kill_workers=True)
