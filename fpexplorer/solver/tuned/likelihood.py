@@ -15,7 +15,7 @@ from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.tuned_sampler import Node
 from fpexplorer.solver.run import TrainingError, is_finite
 from fpexplorer.solver.tuned import agreement
-from fpexplorer.solver.tuned.pilot import Cloud
+from fpexplorer.solver.tuned.pilot import WANTED_WORTH, Cloud
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.task import Task, Training, Update
 from fpexplorer.work import checkpoint
@@ -26,6 +26,7 @@ WIDTHS = (48, 24)  # of the hidden layers, in the two cases
 BATCH = 512
 BATCH_NUMBERS = 12_288  # the batch shrinks in many dimensions, where each update costs more
 LEAST_BATCH = 96
+NOISY_SHARE = 0.5  # of the batch, at least, for paths so noisy that a more precise gradient would be wasted
 UPDATES_PER_STEP = 25
 SECONDS = 8.0
 FIRST_STEPS = 28
@@ -82,6 +83,7 @@ class Examples:
         self._contexts = torch.cat(contexts, 1)
         self._each = cloud_list[0].x.shape[-1]
         self._masses = None if masses is None else masses.flatten().float()
+        self.worth = sum(cloud.worth * len(cloud.x) for cloud in cloud_list)
 
     def batch(self, count: int, random: torch.Generator) -> tuple[Encoded, Tensor, Tensor, Tensor]:
         """Points, the frame's predictions, contexts and weights."""
@@ -147,7 +149,8 @@ class _Descent:
         self._task = task
         self._network = network
         self._examples = examples
-        self._batch = int(np.clip(BATCH_NUMBERS // network.dimension, LEAST_BATCH, BATCH))
+        largest = BATCH * np.clip(examples.worth / WANTED_WORTH, NOISY_SHARE, 1)
+        self._batch = int(np.clip(BATCH_NUMBERS // network.dimension, LEAST_BATCH, largest))
         self._peak = RATE if task.settings.learning_rate is None else task.settings.learning_rate
         self._retreats = 0
         self._first_misfit: Tensor | None = None
