@@ -4,13 +4,16 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from tqdm import tqdm
 
 QUIET_SECONDS = 0.5  # work that ends sooner shows no bar
 UNCOUNTED = "{desc} [{elapsed}]"  # a bar's format while there are no steps to count
+
+T = TypeVar("T")
 
 
 class _Watchers(threading.local):
@@ -47,6 +50,27 @@ def supervised(supervisor: Callable[[], None], listener: Callable[[str], None] |
         yield
     finally:
         _watchers.supervisor, _watchers.listener = outer
+
+
+class found_once(Generic[T]):
+    """A cached property for long work. A thread waits only for another that asks the same object.
+
+    In Python 3.11, functools' own has one lock for all objects, so one visitor would hold up the class.
+    """
+
+    def __init__(self, find: Callable[[Any], T]) -> None:
+        self.__doc__ = find.__doc__
+        self._find = find
+        self._locks: WeakKeyDictionary[object, threading.Lock] = WeakKeyDictionary()
+
+    def __get__(self, owner: object, _: type | None = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        name = self._find.__name__
+        with self._locks.setdefault(owner, threading.Lock()):
+            if name not in vars(owner):
+                vars(owner)[name] = self._find(owner)
+        return vars(owner)[name]
 
 
 class _Bar(tqdm):

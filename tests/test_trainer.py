@@ -2,6 +2,7 @@ import gc
 import inspect
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from fpexplorer.solver.run import Run
 from fpexplorer.training import cores
 from fpexplorer.training.trainer import REPORT_SECONDS
 from fpexplorer.training.worker import Worker
-from fpexplorer.work import checkpoint
+from fpexplorer.work import checkpoint, found_once
 from tests.laws import line
 
 ENDLESS = {"method": "paper", "steps": 10**6}
@@ -186,6 +187,21 @@ def test_work_that_is_sent_back_with_a_lock_does_not_block_its_queue_for_good(mo
     for worker in workers:
         worker.wake()
     assert all(worker.wait(20) for worker in workers)
+
+
+def test_long_work_is_done_once_for_each_object_and_holds_up_no_other_object():
+    both_at_work = threading.Barrier(2, timeout=10)
+    asked = []
+
+    class Question:
+        @found_once
+        def answer(self):
+            asked.append(self)
+            return both_at_work.wait()
+
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(lambda question: question.answer, 2 * [Question(), Question()]))
+    assert (len(asked), answers[:2], sorted(answers)) == (2, answers[2:], [0, 0, 1, 1])
 
 
 def test_mps_serves_one_thread_at_a_time():

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from fpexplorer.paths.step_size import choose_pace, step_seconds
 from fpexplorer.paths.stepping import Step, Stepper, lost_paths
 from fpexplorer.paths.watchful import MOST_ABSORBED, WatchfulEnsemble, first_step, nearness, opened, sweeping_step
 from fpexplorer.problem.equation import Equation
-from fpexplorer.work import announce, checkpoint
+from fpexplorer.work import announce, checkpoint, found_once
 
 START_NUMBERS = 2**17  # paths times variables: in one dimension, a share is then right to 0.0014
 PATHS = (2**15, 2**17)  # the least that are followed while most survive, and the most
@@ -98,7 +97,7 @@ class Passages:
         announce("measuring the rate of absorption")
         counted_precision, split_precision = (self._roughness * precision for precision in PRECISIONS)
         equation = settled.equation
-        x = settled.x.repeat(1, 1, COUNTED_PATHS // SETTLING_PATHS)
+        x = settled.x.repeat(1, 1, max(1, COUNTED_PATHS // SETTLING_PATHS // self._roughness))
         ensemble = self.ensemble_type(equation, x, settled.random, fineness=RATE_FINENESS)
         ensemble.pace = settled.pace
         ensemble.run(2 * BLOCK)
@@ -121,10 +120,14 @@ class Passages:
             doubt = "no simulated path was absorbed, not even among those that were split towards the exit"
         return Rate(rates, float(error), doubt)
 
-    @cached_property
+    @found_once
     def rate(self) -> Rate:
         """With `reset`, absorbed paths come back, and this is the firing rate."""
         return self._rate_of(self._settled(self._equation))
+
+    def _tail_rate(self, survivors: Ensemble) -> Rate:
+        """At which survivors leave once they have forgotten their start. Without a reset, that is the `rate`."""
+        return self._rate_of(survivors) if resets(self._equation) or self.rate.doubt else self.rate
 
     def _just_reset(self) -> Tensor:
         """Where the steady state's paths are put back. If that is rare, the other variables have time to forget it."""
@@ -150,7 +153,7 @@ class Passages:
         x = self._just_reset()
         return x[..., torch.randint(x.shape[-1], (count,), generator=random)]
 
-    @cached_property
+    @found_once
     def law(self) -> PassageLaw:
         """Paths are followed to t_end, or until nearly all are absorbed, or until they have forgotten their start."""
         announce("simulating passages")
@@ -177,7 +180,7 @@ class Passages:
                 settled = self._settled(equation, x)
                 horizon = t + float(settled.time) / 2 if settled.settled.all() else np.inf
             if settled and t >= horizon:
-                rate = self._rate_of(settled)
+                rate = self._tail_rate(settled)
                 error = max(error, survival / math.e * rate.error / (rate.total or 1))
                 return PassageLaw(np.array(times), np.array(absorbed), rate.by_exit, error, rate.doubt)
             x = x[..., : max(PATHS[0], most_paths >> 1 + int(effort.spent / THINNING_SECONDS))]

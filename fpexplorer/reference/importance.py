@@ -1,7 +1,6 @@
 """Integrals of a known log-density in a few dimensions, by importance sampling from a Gaussian on each k-means cell."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.paths import cells
 from fpexplorer.reference.hamiltonian import Chains
 from fpexplorer.reference.laws import Function, Mean, cloud_size, even_uniforms, weighted_mean
+from fpexplorer.work import found_once
 
 CELLS = 24
 POINTS = 2**18
@@ -31,7 +31,7 @@ class WeightedLaw:
     def worth(self) -> float:
         return float(1 / np.square(self.weights).sum())
 
-    @cached_property
+    @found_once
     def _cloud(self) -> np.ndarray:
         order = self.points[:, 0].argsort()
         picks = np.searchsorted(self.weights[order].cumsum(), even_uniforms(1, cloud_size(1))[:, 0])

@@ -1,7 +1,5 @@
 """A few rough paths, which tell a reference where to look and how long a step may be. No answer is read from them."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +10,7 @@ from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.watchful import WatchfulEnsemble, opened
 from fpexplorer.problem import Equation
 from fpexplorer.reference.reference import JUDGED
+from fpexplorer.work import found_once
 
 SEED = 20_250_101  # a reference is the same for every run that it judges
 PATHS = 1024
@@ -30,7 +29,7 @@ class SteadySurvey:
         self.ensemble.settle(SETTLING_STEPS)
         self.points = self.ensemble.x[0]
 
-    @cached_property
+    @found_once
     def resting(self) -> Tensor:
         """The bottoms of the wells, including those that no path has found."""
         centre, spread = clouds.centre_and_spread(self.points[None], self.equation.domain)
@@ -48,7 +47,7 @@ class EvolvingSurvey:
             np.array(JUDGED) * self.t_end
         )
 
-    @cached_property
+    @found_once
     def moments(self) -> list[timeline.Moment]:
         """The cloud at the start, at the judged times, and at some hundred others."""
         x = first_cloud(self.equation, 1, PATHS, self.random)

@@ -68,12 +68,12 @@ def scene_of(tile: Tile, scene: Scene) -> Scene:
 
 
 def _stages(tile: Tile, scene: Scene) -> list[Scene]:
-    """References along a parameter may take seconds each, so a family comes first, and simulated paths last."""
+    """References along a parameter may take seconds each, so most of them come after what they are to check."""
     if not scene.parameter:
         return [scene]
     few = replace(scene, references=FIRST_REFERENCES, simulates=False)
     if tile.kind == "passage time":
-        return [few, replace(scene, simulates=False), scene]
+        return [few, replace(few, simulates=True), scene]
     return [replace(few, references=0), few, scene]
 
 

@@ -29,6 +29,7 @@ PEAK_BLUR = 3  # bins
 LOG_RATIO = 10  # times that differ by more get a logarithmic axis
 
 _comparisons: WeakKeyDictionary[Learned, dict[tuple[str, float], Comparison | None]] = WeakKeyDictionary()
+_simulated_times: WeakKeyDictionary[Learned, dict[tuple[str, float], float]] = WeakKeyDictionary()
 
 
 def _parameter_axis(scene: Scene, needs_family: bool = True) -> Axis:
@@ -138,11 +139,14 @@ def _mean_time(law: PassageLaw) -> float:
 
 def _simulated_time(scene: Scene, name: str, value: float) -> float:
     """NaN where the problem is refused at this value, or the simulation is in doubt."""
-    try:
-        law = Passages(scene.problem.at(**{name: value}).equation, seed=0, roughness=ROUGHNESS).law
-    except ProblemError:
-        return np.nan
-    return np.nan if law.doubt else _mean_time(law)
+    known = _simulated_times.setdefault(scene.solution, {})
+    if (name, value) not in known:
+        try:
+            law = Passages(scene.problem.at(**{name: value}).equation, seed=0, roughness=ROUGHNESS).law
+            known[name, value] = np.nan if law.doubt else _mean_time(law)
+        except ProblemError:
+            known[name, value] = np.nan
+    return known[name, value]
 
 
 @kind("passage time", "Mean passage time", ABSORPTION, timed=False, slow=True)

@@ -5,6 +5,7 @@ const CURSOR = "#cc5fa0"; // the line at a slider's value
 const DASHES = [6, 4];
 const MARK_FONT = 15; // the font size in pixels that the marks' sizes are meant for
 const STRIP = 0.16; // of a density's height: the room under it, where particles move
+const LABEL_GAP = 6; // pixels between tick labels; a narrow plot leaves some out
 // Only the first figure that has one of these marks lists it.
 const SHARED_KEYS = ["learned", "reference", "pinned", "absorbing wall", "reflecting wall"];
 // The body of a tick formatter. A density's strip has no labels, and a wide logarithmic axis has powers of ten.
@@ -154,6 +155,7 @@ class Tile {
       const drawn = bokeh(axis.log ? "LogAxis" : "LinearAxis", {
         ticker, formatter: this.formatter(axis.log), axis_label_text_font_style: "normal", axis_label_standoff: 2,
         axis_line_color: NEUTRAL, major_tick_line_color: NEUTRAL, major_tick_in: 0,
+        major_label_policy: bokeh("NoOverlap", { min_distance: LABEL_GAP }),
       });
       this.plot.add_layout(drawn, dimension ? "left" : "below");
       this.plot.add_layout(bokeh("Grid", { dimension, ticker, grid_line_color: NEUTRAL, grid_line_alpha: 0.16 }));
