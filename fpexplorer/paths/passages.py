@@ -38,6 +38,7 @@ RATE_SECONDS = 1.6
 RATE_FINENESS = 2.0  # a rate across a barrier is more sensitive to the step than a law is
 RARE = 1e-4  # absorptions per path and step, below which paths are split
 PRECISIONS = (0.004, 0.012)  # of a rate that is counted, and of one from split paths
+ALIKE = 0.25  # in spreads: settled clouds whose centres are this near are in the same well
 STEP_ERRORS = (0.003, 0.015)  # allowed in each for the length of the step
 
 
@@ -48,7 +49,7 @@ class Passages:
     """
 
     stepper_type: Callable = Stepper  # a reference puts its own scheme in the place of these two
-    ensemble_type: type[Ensemble] = WatchfulEnsemble
+    ensemble_type = WatchfulEnsemble
 
     def __init__(self, equation: Equation, seed: int, roughness: int = 1) -> None:
         self._equation = equation
@@ -73,7 +74,7 @@ class Passages:
     def _arrivals(self, step: Step) -> Tensor:
         return self._ranks[step.exits][:, 0]
 
-    def _settled(self, equation: Equation, x: Tensor | None = None) -> Ensemble:
+    def _settled(self, equation: Equation, x: Tensor | None = None) -> WatchfulEnsemble:
         random = self._source(1)
         x = first_cloud(equation, 1, SETTLING_PATHS, random) if x is None else x[..., :SETTLING_PATHS]
         ensemble = self.ensemble_type(equation, opened(equation, x, random), random)
@@ -121,13 +122,22 @@ class Passages:
         return Rate(rates, float(error), doubt)
 
     @found_once
+    def _long_run(self) -> Ensemble:
+        return self._settled(self._equation)
+
+    @found_once
     def rate(self) -> Rate:
         """With `reset`, absorbed paths come back, and this is the firing rate."""
-        return self._rate_of(self._settled(self._equation))
+        return self._rate_of(self._long_run)
 
     def _tail_rate(self, survivors: Ensemble) -> Rate:
-        """At which survivors leave once they have forgotten their start. Without a reset, that is the `rate`."""
-        return self._rate_of(survivors) if resets(self._equation) or self.rate.doubt else self.rate
+        """At which settled survivors leave. That is the `rate`, unless its own paths have settled to another law."""
+        if not resets(self._equation):
+            centre, spread = clouds.centre_and_spread(survivors.x, self._equation.domain)
+            other = clouds.centre_and_spread(self._long_run.x, self._equation.domain)[0]
+            if self._long_run.settled.all() and ((other - centre).abs() <= ALIKE * spread).all():
+                return self.rate
+        return self._rate_of(survivors)
 
     def _just_reset(self) -> Tensor:
         """Where the steady state's paths are put back. If that is rare, the other variables have time to forget it."""
@@ -172,13 +182,15 @@ class Passages:
         variance = 0.0  # of log(survival), by Greenwood's formula
         error = 0.0
         settled = None
+        next_trial = 0.0  # of whether the survivors settle to a long-time law
         horizon = np.inf  # by which the survivors have forgotten their start
         while (t := times[-1]) < min(t_end, OLDEST * first) and survival > FOLLOWED and effort.within(MOST_SECONDS):
             checkpoint()
             waiting = len(times) > 2 * LONG_WAIT and survival > 0.75 * (1 - absorbed[-LONG_WAIT].sum())
-            if waiting and survival > 100 * FOLLOWED and settled is None and equation.t_end is None:
+            if waiting and t >= next_trial and equation.t_end is None:
                 settled = self._settled(equation, x)
-                horizon = t + float(settled.time) / 2 if settled.settled.all() else np.inf
+                next_trial = 1.5 * t if settled.took_refuge else np.inf  # the survivors have yet to get there
+                horizon = t + float(settled.time) / 2 if settled.settled.all() and not settled.took_refuge else np.inf
             if settled and t >= horizon:
                 rate = self._tail_rate(settled)
                 error = max(error, survival / math.e * rate.error / (rate.total or 1))

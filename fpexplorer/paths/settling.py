@@ -80,7 +80,7 @@ class Ensemble:
         self._wasted = 0.0
         self._spread = self._first_spread = clouds.centre_and_spread(self.x, equation.domain)[1]
         self._growth = torch.zeros_like(self._spread)  # doublings in a row over which a variable moved on or spread
-        self.has_searched = equation.initial is not None or equation.absorbs  # a start chooses among the steady states
+        self.has_searched = equation.initial is not None and not equation.absorbs  # a start chooses its steady state
 
     def choose_step(self) -> None:
         equation = self.equation
@@ -133,14 +133,19 @@ class Ensemble:
         faults.require_finite(self.equation, self.x, before, 0.0)
         return self.x
 
-    def seed_other_wells(self) -> bool:
-        """Move some paths to resting points that hardly any path is near. Returns whether there were any."""
-        self.has_searched = True
+    def other_wells(self) -> tuple[Tensor, Tensor]:
+        """Points where the drift has been followed to, and which of them are at rest with hardly any path near."""
         centre, spread = clouds.centre_and_spread(self.x, self.equation.domain)
         unit = clouds.positive(spread, centre)
         points, resting = resting_points(self.equation, unit, self.random)
         apart = torch.cdist(((points.nan_to_num() - centre) / unit).mT, ((self.x[..., :1024] - centre) / unit).mT)
         lonely = resting & (apart.kthvalue(max(1, apart.shape[-1] // 50), -1).values > 2 * self.equation.dimension**0.5)
+        return points, lonely
+
+    def seed_other_wells(self) -> bool:
+        """Move some paths to the other wells. Returns whether there were any."""
+        self.has_searched = True
+        points, lonely = self.other_wells()
         self.x = self.x.clone()
         for x, ends, wanted in zip(self.x, points, lonely, strict=True):
             if wanted.any():  # interleaved, because the step is chosen from the first paths

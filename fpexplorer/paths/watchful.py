@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds
+from fpexplorer.paths.refuges import in_refuges
 from fpexplorer.paths.settling import Ensemble
 from fpexplorer.paths.splitting import Progress
 from fpexplorer.paths.step_size import Pace, choose_pace
@@ -50,6 +51,21 @@ def sweeping_step(equation: Equation, x: Tensor, t: float, dt: float) -> float:
 
 class WatchfulEnsemble(Ensemble):
     """Its steps are short enough to see every absorption, also where the noise does not reach the exit."""
+
+    took_refuge = False  # whether its survivors were moved to a well that they had not found
+
+    def seed_other_wells(self) -> bool:
+        """Survivors move only to a well that they can reach, and where they live longer."""
+        if not self.equation.absorbs:
+            return super().seed_other_wells()
+        self.has_searched = True
+        if (x := in_refuges(self)) is None:
+            return False
+        self.x = x
+        self.took_refuge = True
+        self.settled[:] = False
+        self.choose_step()
+        return True
 
     def choose_step(self) -> None:
         super().choose_step()
