@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -10,6 +11,8 @@ import fpexplorer as fp
 from fpexplorer.paths import passages
 from fpexplorer.paths.passage_law import PassageLaw
 from fpexplorer.paths.passages import Passages
+from fpexplorer.paths.starts import first_cloud
+from fpexplorer.paths.watchful import WatchfulEnsemble, opened
 from tests.laws import line
 
 POINT = {"mean": 0, "std": 0}
@@ -95,6 +98,49 @@ def test_a_wall_that_is_never_reached_is_said_to_be(monkeypatch):
     law = Passages(never.equation, 0).law
     assert "no simulated path was absorbed" in law.doubt
     assert np.isinf(law.draw(10, np.random.default_rng(0))[0]).all()
+
+
+TWO_WELLS = "dx = -24x(x^2 - 1) dt + sqrt(2) dW1"  # the barrier is 6 kT, and a wall at 1.3 only 2.9 kT up
+NEAR_THE_WALL = {"initial": {"mean": 1}, "domain": absorbing(high=1.3)}
+
+
+@pytest.mark.slow
+def test_the_few_paths_that_find_a_safer_well_set_the_rate_and_half_of_the_mean_time():
+    found = Passages(fp.Problem(TWO_WELLS, **NEAR_THE_WALL).equation, 0)
+    from_afar = mean_time(lambda x: 6 * (x * x - 1) ** 2, 2, -1, 1.3)
+    assert found.rate.total == pytest.approx(1 / from_afar, rel=0.08)
+    times, _ = found.law.draw(400_000, np.random.default_rng(0))
+    assert times.mean() == pytest.approx(mean_time(lambda x: 6 * (x * x - 1) ** 2, 2, 1, 1.3), rel=0.12)
+
+
+def settled_survivors(problem, steps):
+    random = torch.Generator().manual_seed(0)
+    start = first_cloud(problem.equation, 1, 512, random)
+    ensemble = WatchfulEnsemble(problem.equation, opened(problem.equation, start, random), random)
+    ensemble.settle(steps)
+    return ensemble.x[0]
+
+
+@pytest.mark.parametrize(
+    ("equations", "changes", "well"),
+    [
+        (f"{TWO_WELLS}; dy = -8y dt + dW2; dz = -8z dt + dW3", {}, -1),
+        (TWO_WELLS, {"stop": "x^2 < 0.0004"}, 1),
+        (TWO_WELLS, {"domain": absorbing(low=-1.1, high=1.3)}, 1),
+        ("dx = -24x(x^2 - 1) dt + sqrt(2) x dW", {}, 1),
+    ],
+    ids=["safer", "cut off by a thin stop", "less safe", "cut off where the noise vanishes"],
+)
+def test_survivors_end_in_another_well_only_if_it_is_safer_and_can_be_reached(equations, changes, well):
+    x = settled_survivors(fp.Problem(equations, **NEAR_THE_WALL | changes), 2048)[0]
+    assert (x.sign() == well).double().mean() > 0.9
+
+
+def test_a_particle_with_inertia_that_starts_at_rest_away_from_zero_gets_going():
+    spring = fp.Problem(
+        "dx = v dt; dv = (7 - x - v) dt + sqrt(2) dW", initial={"mean": [7, 0]}, domain=absorbing(high=12)
+    )
+    assert settled_survivors(spring, 256).std(1).tolist() == pytest.approx([1, 1], abs=0.12)
 
 
 def test_what_cannot_be_asked_is_explained(closing, solved):

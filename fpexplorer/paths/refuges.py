@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds
+from fpexplorer.paths.effort import Effort
 from fpexplorer.paths.settling import BLOCK, Ensemble
 from fpexplorer.paths.stepping import lost_paths
 
@@ -22,6 +23,14 @@ TRIAL_GENERATIONS = 2.0  # of the cloud, over which a safer well gains on it cle
 MOST_TRIAL_STEPS = 128 * BLOCK
 GAIN = 1.5  # the factor by which the wells' share of the paths must grow in the trial
 LEAST_SHARE = 0.05  # and what it must come to
+
+
+def _aside(ensemble: Ensemble) -> Ensemble:
+    """A twin with work and random numbers of its own, so that a search that finds nothing changes nothing."""
+    twin = copy(ensemble)
+    twin.effort = Effort()
+    twin.random = torch.Generator(ensemble.random.device).manual_seed(ensemble.random.initial_seed() + 1)
+    return twin
 
 
 def _distinct(wells: Tensor, wanted: Tensor, centre: Tensor, unit: Tensor) -> Tensor:
@@ -60,8 +69,9 @@ def _climbed(ensemble: Ensemble, goals: Tensor, centre: Tensor, unit: Tensor) ->
     return climbers.x
 
 
-def in_refuges(ensemble: Ensemble) -> Tensor | None:
+def in_refuges(original: Ensemble) -> Tensor | None:
     """The cloud with its survivors in safer wells, or None if a trial finds none. That needs frequent absorptions."""
+    ensemble = _aside(original)
     steps = TRIAL_GENERATIONS * ensemble.steps / max(ensemble.generations, 1e-30)
     if steps > MOST_TRIAL_STEPS:
         return None

@@ -152,13 +152,22 @@ def _nonlinearity(stepper: Stepper, x: Tensor, t: float, dt: Tensor, unit: Tenso
     return torch.maximum(_typical(corrections, 0.9), _typical(corrections, 0.995) / RARE_NONLINEARITY)
 
 
+def _units(centre: Tensor, spread: Tensor) -> Tensor:
+    """The spreads, and for a variable on a point a little of its size.
+
+    Zero borrows the others' size, since units that lie decades apart would pass for a rate that is as large.
+    """
+    size = centre.abs().where(centre != 0, centre.abs().amax(-2, keepdim=True))
+    return spread.where(spread > 1e-9 * centre.abs(), 1e-6 * size + 1e-30)
+
+
 def choose_pace(
     equation: Equation, x: Tensor, t: float, random: torch.Generator, most: Tensor | float, shortest: float = 0
 ) -> Pace:
     """Steps of at most `most`, at which the law is right to about 1%. `shortest` floors the walls' demand."""
     x = x[..., : clouds.PROBED_PATHS]
     centre, spread = clouds.centre_and_spread(x, equation.domain)
-    unit = spread.where(spread > 1e-9 * centre.abs(), 1e-6 * centre.abs() + 1e-30)
+    unit = _units(centre, spread)
     drift_rate, noise_rate, turning = _rates(equation, x, t, unit, random)
     allowed = _wall_step(equation, x, t, centre, unit).clamp(min=shortest).minimum(STEP_TIMES_RATE / noise_rate)
     allowed = allowed.clamp(max=most)

@@ -22,6 +22,7 @@ PIECES = 4  # into which a step is cut for a path that finds it too long
 MOST_SPLITS = 3  # after that, the drift's move is shortened instead
 NUDGE = 1e-5  # in spreads, for the drift's Jacobian
 UNCONVERGED = 0.1  # in spreads: a last Newton correction of this size calls for shorter steps
+ROUNDING = 1e-12  # of a variable's value: a change this small is no roughness, even where the cloud has no spread yet
 STOP = -1  # the number of the exit through the stop region
 
 
@@ -131,7 +132,7 @@ class Stepper:
             self._reshape_kick(step)
         else:
             change = self._heun(step, move, t + duration)
-        rough = self._rough(change, move)
+        rough = self._rough(x, change, move)
         if rough is not None and self.splits == MOST_SPLITS:
             tamed = x + kick + _tamed(plain_move, self.spread + x.abs() / 2)
             step.end = torch.where(rough[..., None, :], tamed, step.end)
@@ -165,12 +166,12 @@ class Stepper:
         step.end.add_(change, alpha=0.5)
         return change
 
-    def _rough(self, change: Tensor, move: Tensor) -> Tensor | None:
+    def _rough(self, x: Tensor, change: Tensor, move: Tensor) -> Tensor | None:
         """The paths whose drift changed too much during the step, or None if there are none."""
         size = change.abs_()
         if (size.amax(-1, keepdim=True) <= self.spread).all():
             return None
-        rough = (~(size <= self.spread + move.abs() / 2)).any(-2)
+        rough = (~(size <= self.spread + move.abs() / 2 + ROUNDING * x.abs())).any(-2)
         return rough if rough.any() else None
 
     def _held(self, move: Move) -> Step:
