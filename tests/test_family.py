@@ -66,3 +66,14 @@ def test_the_pitchforks_single_peak_has_no_ripples():
         truth = np.exp(4 * mu * x**2 - 2 * x**4)
         truth /= np.trapezoid(truth, x)
         assert np.abs(pitchfork.at(mu=mu).density(x) - truth).max() < 0.04 * truth.max()
+
+
+@pytest.mark.slow
+def test_long_time_survivors_form_a_family():
+    """Between two walls their density is e^(mx) cos(πx/2)."""
+    walls = {"x": {"low": -1, "high": 1, "boundary": "absorbing"}}
+    drifting = line("m", parameters={"m": {"value": 1, "min": 0, "max": 2}}, domain=walls)
+    family = fp.solve(drifting, over=["m"])
+    for m in (0, 1.3, 2):
+        law = boltzmann(lambda x, m=m: m * x + np.log(np.cos(np.pi * x / 2)), -1, 1)
+        assert ks(family.at(m=m).sample(50_000, seed=0), law) < 0.02

@@ -39,6 +39,7 @@ RATE_FINENESS = 2.0  # a rate across a barrier is more sensitive to the step tha
 RARE = 1e-4  # absorptions per path and step, below which paths are split
 PRECISIONS = (0.004, 0.012)  # of a rate that is counted, and of one from split paths
 ALIKE = 0.25  # in spreads: settled clouds whose centres are this near are in the same well
+STRAGGLING = 1.25  # times the time at which the survivors first seem to be in a safer well: by then all are
 STEP_ERRORS = (0.003, 0.015)  # allowed in each for the length of the step
 
 
@@ -130,13 +131,15 @@ class Passages:
         """With `reset`, absorbed paths come back, and this is the firing rate."""
         return self._rate_of(self._long_run)
 
+    def _alike(self, x: Tensor, settled: Tensor) -> bool:
+        centre, spread = clouds.centre_and_spread(settled, self._equation.domain)
+        other = clouds.centre_and_spread(x[..., :SETTLING_PATHS], self._equation.domain)[0]
+        return bool(((other - centre).abs() <= ALIKE * spread).all())
+
     def _tail_rate(self, survivors: Ensemble) -> Rate:
         """At which settled survivors leave. That is the `rate`, unless its own paths have settled to another law."""
-        if not resets(self._equation):
-            centre, spread = clouds.centre_and_spread(survivors.x, self._equation.domain)
-            other = clouds.centre_and_spread(self._long_run.x, self._equation.domain)[0]
-            if self._long_run.settled.all() and ((other - centre).abs() <= ALIKE * spread).all():
-                return self.rate
+        if not resets(self._equation) and self._long_run.settled.all() and self._alike(self._long_run.x, survivors.x):
+            return self.rate
         return self._rate_of(survivors)
 
     def _just_reset(self) -> Tensor:
@@ -182,15 +185,15 @@ class Passages:
         variance = 0.0  # of log(survival), by Greenwood's formula
         error = 0.0
         settled = None
-        next_trial = 0.0  # of whether the survivors settle to a long-time law
         horizon = np.inf  # by which the survivors have forgotten their start
         while (t := times[-1]) < min(t_end, OLDEST * first) and survival > FOLLOWED and effort.within(MOST_SECONDS):
             checkpoint()
             waiting = len(times) > 2 * LONG_WAIT and survival > 0.75 * (1 - absorbed[-LONG_WAIT].sum())
-            if waiting and t >= next_trial and equation.t_end is None:
+            if waiting and settled is None and equation.t_end is None:
                 settled = self._settled(equation, x)
-                next_trial = 1.5 * t if settled.took_refuge else np.inf  # the survivors have yet to get there
                 horizon = t + float(settled.time) / 2 if settled.settled.all() and not settled.took_refuge else np.inf
+            if settled and settled.took_refuge and horizon == np.inf and self._alike(x, settled.x):
+                horizon = STRAGGLING * t
             if settled and t >= horizon:
                 rate = self._tail_rate(settled)
                 error = max(error, survival / math.e * rate.error / (rate.total or 1))
@@ -201,7 +204,7 @@ class Passages:
                 pace = choose_pace(equation, x, t, random, min(t_end / END_STEPS[0], 4 * allowed), shortest)
                 spread = clouds.spread_of(x, equation.domain) if t else torch.tensor(torch.inf)
                 stepper = self.stepper_type(equation, spread, random, pace.implicit and t > 0)
-                swept = max(sweeping_step(equation, x, t, float(pace.plain_dt)), SHORTEST_SHARE * t, first)
+                swept = max(float(sweeping_step(equation, x, t, pace.plain_dt)), SHORTEST_SHARE * t, first)
                 effort.add(8 * step_seconds(equation, clouds.PROBED_PATHS, pace.implicit))
             later = min(t + min(float(pace.dt), swept, allowed, max(first, AGE_SHARE * t)), float(goals[goals > t][0]))
             moved, exits = stepper(x, t, later - t)

@@ -41,12 +41,13 @@ def _gaps(equation: Equation, x: Tensor, t: float = 0.0) -> Tensor:
     return torch.cat([wall.gap(x, t) for wall in equation.domain.drains] + levels, -2)
 
 
-def sweeping_step(equation: Equation, x: Tensor, t: float, dt: float) -> float:
-    """The step in which the drift carries no path past an exit and back, unseen. `dt` is one of about that size."""
+def sweeping_step(equation: Equation, x: Tensor, t: float, dt: Tensor) -> Tensor:
+    """Each setting's step in which the drift carries no path past an exit and back, unseen. `dt` is about that size."""
     x = x[..., : clouds.PROBED_PATHS]
     gaps = _gaps(equation, x, t)
-    speeds = (_gaps(equation, x + 1e-4 * dt * equation.drift(x, t), t) - gaps).abs().mean(-1) / (1e-4 * dt)
-    return SWEPT_SHARE * float((gaps.std(-1).maximum(gaps.mean(-1) / 4) / speeds).nan_to_num(torch.inf).min())
+    speeds = (_gaps(equation, x + 1e-4 * dt * equation.drift(x, t), t) - gaps).abs().mean(-1, True) / (1e-4 * dt)
+    room = gaps.std(-1, keepdim=True).maximum(gaps.mean(-1, True) / 4)
+    return SWEPT_SHARE * (room / speeds).nan_to_num(torch.inf).amin(-2, True)
 
 
 class WatchfulEnsemble(Ensemble):
@@ -71,8 +72,8 @@ class WatchfulEnsemble(Ensemble):
         super().choose_step()
         if self.equation.absorbs:
             dt, implicit, plain = self.pace
-            swept = max(sweeping_step(self.equation, self.x, 0.0, float(plain)), float(plain) / 4)
-            self.pace = Pace(dt.clamp(max=swept), implicit and swept > float(plain), plain.clamp(max=swept))
+            swept = sweeping_step(self.equation, self.x, 0.0, plain).maximum(plain / 4)
+            self.pace = Pace(dt.clamp(max=swept), implicit and bool((swept > plain).any()), plain.clamp(max=swept))
 
 
 def nearness(equation: Equation, x: Tensor) -> Progress:
