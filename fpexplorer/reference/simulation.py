@@ -36,6 +36,8 @@ TESTED_STEPS = 4  # one in so many adds to the weak residuals
 MOST_HALVINGS = 3
 STIFF_STEPS = 120  # that are aimed at: the linearised step can be far longer than the solver's implicit one
 MOST_MERGED = 8  # of the solver's steps in one
+EARLY_STEPS = 10  # before any time: a variable without noise of its own has its width right to about 1/steps²
+EARLY = 0.04  # of t_end, after which the usual steps are as many
 LEAST_STIFFNESS = 30.0
 PLAIN_STRETCH = 2.0  # the Runge-Kutta flow is accurate over this many of Heun's steps
 STEADY_PATHS = 4096
@@ -121,6 +123,18 @@ def _merged(survey: EvolvingSurvey) -> Schedule:
     return merged.including(np.array(JUDGED) * survey.t_end)
 
 
+def _with_early_steps(survey: EvolvingSurvey, schedule: Schedule) -> Schedule:
+    """Where the noise reaches some variables only through the drift, which takes several steps to get right."""
+    equation = survey.equation
+    x = first_cloud(equation, 1, clouds.PROBED_PATHS, torch.Generator().manual_seed(SEED))
+    noisy = (equation.noise(x).variances().expand_as(x) != 0).any(-1)
+    if equation.dimension == 1 or (noisy.all() and equation.width >= equation.dimension):
+        return schedule
+    first = np.linspace(0, JUDGED[0], EARLY_STEPS + 1)[1:]
+    later = np.geomspace(JUDGED[0], EARLY, int(EARLY_STEPS * np.log(EARLY / JUDGED[0])))[1:]
+    return schedule.including(np.r_[first, later] * survey.t_end).including(np.array(JUDGED) * survey.t_end)
+
+
 def _kinship(survey: EvolvingSurvey) -> float:
     """How many survivors are worth one independent draw. Each time that they are renewed, more share an ancestor."""
     if not survey.equation.absorbs:
@@ -131,7 +145,7 @@ def _kinship(survey: EvolvingSurvey) -> float:
 def evolving_simulation(survey: EvolvingSurvey) -> Reference:
     announce("simulating reference paths")
     equation = survey.equation
-    schedule = _merged(survey)
+    schedule = _with_early_steps(survey, _merged(survey))
     size = max(BATCH_NUMBERS // max(equation.dimension, 2), LEAST_PATHS)
     while size > LEAST_PATHS and schedule.seconds(equation, size) > MOST_SECONDS:
         size //= 2

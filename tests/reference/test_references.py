@@ -245,3 +245,14 @@ def test_a_linear_chain_has_the_moments_of_the_matrix_exponential(n):
     move = linalg.expm(2 * matrix)
     assert cloud.mean(0) == pytest.approx(1 + np.exp(-2), abs=5e-3)
     assert np.cov(cloud.T) == pytest.approx(steady - move @ steady @ move.T, abs=3e-3)
+
+
+@pytest.mark.slow
+def test_a_position_that_leaves_a_point_has_the_right_width_at_once():
+    """So early the force is nothing, and x − vt/2 is independent of v, with the variance σ²t³/12."""
+    duffing = Problem("dx = v dt; dv = (x - x^3 - 0.3v) dt + 0.5 dW", initial=start(1, 0), t_end=3)
+    reference = find_reference(duffing.equation)
+    for fraction in (0.001, 0.003, 0.01):
+        t = 3 * fraction
+        x, v = reference.cloud(fraction).T
+        assert (x - v * t / 2).std() == pytest.approx(0.5 * np.sqrt(t**3 / 12), rel=0.02)
