@@ -105,12 +105,16 @@ def _kept(file: Path | None) -> Row | None:
     return None
 
 
+def _load() -> None:
+    """A worker's first call, for which it imports the libraries. loky would take a later import for a memory leak."""
+
+
 def _start_workers(pool: Executor) -> None:
     """Workers inherit this thread's block on Ctrl-C, which shields them until they are ready to ignore it."""
     if hasattr(signal, "pthread_sigmask"):
         resource_tracker.ensure_running()  # its start would lift the block
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    pool.submit(int)  # any call starts them
+    pool.submit(_load)  # any call starts them
 
 
 @contextmanager
