@@ -11,13 +11,14 @@ from benchmarks.serving import prepared_server, wait_until_idle
 from fpexplorer.reference import ACCURATE, find_reference
 from tests.chromium import FLAGS, Visitor, address, find_chromium
 
-WATCHED = {"method": "paper", "steps": 800}  # a run that lasts long enough to be timed
-MOVES = (("r0", 2.4), ("r0", 1.6), ("sigma", 1.2), ("sigma", 0.8), ("omega", 2.4))
-WELL = fp.Problem("dx = (a x - b x^3 + c) dt + sigma dW", parameters={"a": 1, "b": 1, "c": 0, "sigma": 1})
+WATCHED = {"method": "paper", "steps": 400}  # a run that lasts long enough to be timed
+MOVES = (("r0", 2.4), ("sigma", 0.8), ("omega", 2.4))
+# One slider each, since the server would take most of the benchmark's time to learn previews for the others.
+WELL = fp.Problem("dx = (a x - x^3) dt + dW; a = 1")
 DRAGS = {
-    "on a line": (WELL, (("a", 1.6), ("sigma", 0.7), ("c", 0.4))),
-    "in an evolution on a line": (WELL.replace(t_end=2, initial={"mean": 0.5}), (("a", 1.6), ("c", 0.4))),
-    "in a plane": (fp.Problem.preset("ring"), (("r0", 2.4), ("sigma", 1.4), ("r0", 1.8))),
+    "on a line": (WELL, "a", (1.6, 0.4, 1.2)),
+    "in an evolution on a line": (WELL.replace(t_end=2, initial={"mean": 0.5}), "a", (1.6, 0.4, 1.2)),
+    "in a plane": (fp.Problem.preset("ring"), "r0", (2.4, 1.8)),
 }
 # Moves a slider to a value in five steps of 60 ms, and does not let go.
 DRAG = """async ([name, value]) => {
@@ -65,15 +66,18 @@ def recovery(visitor, problem):
     return max(next(near, np.inf) - acted, 0) / 1000
 
 
+def report(label, *values):
+    row(label, float(np.median(values)), f"{min(values):.3g} to {max(values):.3g}" * (len(values) > 1))
+
+
 def drags(browser, url, server):
-    """Each drag begins once the server has nothing left to do."""
-    found = {}
-    for where, (problem, moves) in DRAGS.items():
+    """The first drag begins once the server has nothing left to do, and each later one after the verdict."""
+    for where, (problem, name, values) in DRAGS.items():
         visitor = Visitor(browser, address(url, problem))
-        delays = found[f"The picture back to KS 0.02 during a drag, {where} (s)"] = []
-        for name, value in moves:
-            visitor.wait_for_verdict()
-            wait_until_idle(server)
+        visitor.wait_for_verdict()
+        wait_until_idle(server)
+        delays = []
+        for value in values:
             visitor.page.wait_for_function("!(tile('Samples') ?? tile('Density')).page.clock.playing")
             visitor.page.evaluate(RECORD)
             problem = problem.at(**{name: visitor.page.evaluate(DRAG, [name, value])})
@@ -81,7 +85,7 @@ def drags(browser, url, server):
             visitor.wait_for_verdict()
             delays.append(recovery(visitor, problem))
         visitor.context.close()
-    return found
+        report(f"The picture back to KS 0.02 during a drag, {where} (s)", *delays)
 
 
 def opening_visits(browser, url, server, ring):
@@ -104,7 +108,8 @@ def opening_visits(browser, url, server, ring):
         visitor.context.close()
         for label, number in measured.items():
             found.setdefault(label, []).append(number)
-    return found
+    for label, numbers in found.items():
+        report(label, *numbers)
 
 
 def watched_training(browser, url, ring):
@@ -116,25 +121,24 @@ def watched_training(browser, url, ring):
     times = visitor.page.evaluate("clouds.map(([at]) => at)")
     watched = float(re.search(r"in ([\d.]+) s", visitor.progress)[1])
     visitor.context.close()
-    return {
-        "Snapshots a second while training": [1e3 * (len(times) - 1) / (times[-1] - times[0])],
-        "Watched training over unwatched": [watched / unwatched],
-    }
+    report("Snapshots a second while training", 1e3 * (len(times) - 1) / (times[-1] - times[0]))
+    report("Watched training over unwatched", watched / unwatched)
 
 
 def evolution(browser, url):
     visitor = Visitor(browser, address(url, fp.Problem.preset("van-der-pol")))
     visitor.page.wait_for_function("tile('Samples')?.film && particles()?.moving")
-    return {"An evolution's frames a second, in a plane": [visitor.page.evaluate(PAINTED)]}
+    report("An evolution's frames a second, in a plane", visitor.page.evaluate(PAINTED))
+    visitor.context.close()
 
 
 def main():
     ring = fp.Problem.preset("ring")
+    header("Measure", "Median", "Range")
     with prepared_server() as (port, server), sync_playwright() as playwright:
         url = f"http://127.0.0.1:{port}/"
         browser = playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
-        found = opening_visits(browser, url, server, ring)
-        found |= watched_training(browser, url, ring) | evolution(browser, url) | drags(browser, url, server)
-    header("Measure", "Median", "Range")
-    for label, values in found.items():
-        row(label, float(np.median(values)), f"{min(values):.3g} to {max(values):.3g}" * (len(values) > 1))
+        drags(browser, url, server)
+        opening_visits(browser, url, server, ring)
+        watched_training(browser, url, ring)
+        evolution(browser, url)

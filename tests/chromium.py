@@ -30,6 +30,8 @@ RADIUS = """Bokeh.documents.flatMap((document) => [...document.all_models])
     .filter((model) => model.glyph?.type == "Scatter" && !model.name && model.data_source.get_length() > 1000)
     .map((model) => model.data_source.data)
     .map(({ x, y }) => x.reduce((sum, _, i) => sum + Math.hypot(x[i], y[i]) / x.length, 0))[0]"""
+# Ends a process group once its own input is closed, which happens however the program that started it has ended.
+WATCHDOG = "import os, signal, sys; sys.stdin.read(); os.killpg(int(sys.argv[1]), signal.SIGTERM)"
 
 
 def find_chromium():
@@ -48,8 +50,10 @@ def free_port():
 
 @contextmanager
 def running(*arguments, port, host="127.0.0.1", python=sys.executable, **options):
-    """A Python module that listens on `port`, for as long as the block lasts."""
+    """A Python module that listens on `port`, until the block ends or this process is killed."""
     process = subprocess.Popen([python, "-m", *map(str, arguments)], start_new_session=True, **options)
+    watching = [sys.executable, "-c", WATCHDOG, str(process.pid)]
+    watchdog = subprocess.Popen(watching, stdin=subprocess.PIPE, start_new_session=True)
     try:
         for _ in range(900):
             assert process.poll() is None, "the server ended at once"
@@ -59,6 +63,8 @@ def running(*arguments, port, host="127.0.0.1", python=sys.executable, **options
             time.sleep(0.1)
         yield process
     finally:
+        watchdog.kill()
+        watchdog.communicate()
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGTERM)
         process.wait(60)

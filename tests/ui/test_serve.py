@@ -4,8 +4,10 @@ import asyncio
 import re
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
+from pathlib import Path
 
 import psutil
 import pytest
@@ -108,3 +110,19 @@ def test_every_printed_address_is_one_that_the_server_accepts(address):
         assert "ACK" in asyncio.run(greet(own, visitors))
         with pytest.raises(HTTPClientError, match="403"):
             asyncio.run(greet(own, "http://elsewhere.example"))
+
+
+def test_a_server_for_a_test_or_a_benchmark_ends_when_its_owner_is_killed(tmp_path):
+    script = """
+import sys
+from tests.chromium import free_port, running
+port = free_port()
+with running("http.server", "--bind", "127.0.0.1", port, port=port, cwd=sys.argv[1], stdout=sys.stderr) as server:
+    print(server.pid, flush=True)
+    sys.stdin.read()
+"""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2], **pipes) as owner:
+        assert psutil.pid_exists(int(owner.stdout.readline()))
+        owner.kill()
+        owner.communicate(timeout=60)  # the server holds its stderr open for as long as it lives
