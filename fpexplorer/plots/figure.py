@@ -9,7 +9,7 @@ from fpexplorer.plots.shapes import Limits
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotAxis:
     label: str = ""
     limits: Limits = (0.0, 1.0)
     log: bool = False
@@ -54,8 +54,8 @@ class Figure:
     """A `note` says what is missing, and why. In a `square` figure, both axes should have the same scale."""
 
     title: str
-    across: Axis = Axis()
-    up: Axis = Axis()
+    across: PlotAxis = PlotAxis()
+    up: PlotAxis = PlotAxis()
     marks: list[Mark] = field(default_factory=list)
     image: Image | None = None
     note: str = ""

@@ -11,7 +11,7 @@ import numpy as np
 import param
 
 from fpexplorer.plots import notebook, palette
-from fpexplorer.plots.figure import Axis, Figure, Mark
+from fpexplorer.plots.figure import Figure, Mark, PlotAxis
 
 WIDTH = 420
 HEIGHT = 340
@@ -25,7 +25,7 @@ def load_bokeh() -> None:
         hv.extension("bokeh", inline=True, logo=False)
 
 
-def _dimension(axis: Axis) -> hv.Dimension:
+def _dimension(axis: PlotAxis) -> hv.Dimension:
     """HoloViews links the axes that have one label, for good. So an axis that has none yet gets a blank of its own."""
     if not axis.label:
         return hv.Dimension(" " * next(_blanks))
@@ -44,7 +44,7 @@ def _element(mark: Mark, dimensions: list[hv.Dimension], legend: bool) -> hv.Ele
     return hv.Polygons([polygon], dimensions, label=label).opts(line_alpha=0, **style)
 
 
-def _middle(axis: Axis) -> float:
+def _middle(axis: PlotAxis) -> float:
     return float(np.mean(axis.limits))
 
 

@@ -14,7 +14,7 @@ EXITS = (LEARNED, ADVERSARY, PINNED, "#56b4e9", NEUTRAL)
 # Colours for an image, from its lowest value to its highest, with opacity. A signed one is clear at zero.
 AMOUNTS = ("#440154ff", "#3b528bff", "#21918cff", "#5ec962ff", "#fde725ff")  # five stops of Viridis
 DIFFERENCES = (f"{REFERENCE}ff", f"{REFERENCE}00", f"{LEARNED}00", f"{LEARNED}ff")
-OBJECTIONS = (f"{PINNED}b0", f"{PINNED}00", f"{ADVERSARY}00", f"{ADVERSARY}b0")
+TEST_FUNCTION = (f"{PINNED}b0", f"{PINNED}00", f"{ADVERSARY}00", f"{ADVERSARY}b0")
 SHADES = 128
 
 

@@ -249,8 +249,8 @@ class Scene:
         high = min(high, domain.high[variable].item())
         if not low < high:  # a sampler that lies wholly beyond a wall
             low, high = shapes.padded(learned)
-        drains = [wall.place for wall in domain.drains if variable in wall.variables]
+        absorbing = [wall.place for wall in domain.drains if variable in wall.variables]
         reach = WALL_REACH * (high - low)
-        near = [place for place in drains if low - reach < place < high + reach]
+        near = [place for place in absorbing if low - reach < place < high + reach]
         room = WALL_ROOM * (high - low)
         return min([low, *(place - room for place in near)]), max([high, *(place + room for place in near)])

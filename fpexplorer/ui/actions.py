@@ -147,6 +147,7 @@ def _flow(screen: "Screen", key: str, value: str) -> None:
     if scene := screen.scene():
         start = painting.start_text(stroke, scene)
         screen.session.flow(editing.edited(screen.session.problem, {"initial": start}))
+        screen.selection.keeps_pair = True  # the start was set in these variables
 
 
 def _settle(screen: "Screen", key: str, value: str) -> None:

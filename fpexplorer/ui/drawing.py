@@ -16,7 +16,7 @@ from fpexplorer.plots.scene import Scene, last_fraction
 from fpexplorer.reference import FRACTIONS
 from fpexplorer.ui import wire, wording
 from fpexplorer.ui.state import classroom
-from fpexplorer.ui.state.errands import Errands
+from fpexplorer.ui.state.background import Background
 from fpexplorer.ui.tabs import Tile
 
 KEPT_DRAWINGS = 400  # every figure of the opening run, at about 10 kB each
@@ -87,8 +87,8 @@ def _stages(tile: Tile, scene: Scene) -> list[Scene]:
 class Painter:
     """Gives each tile's JSON."""
 
-    def __init__(self, errands: Errands) -> None:
-        self._errands = errands
+    def __init__(self, background: Background) -> None:
+        self._background = background
         self._last: dict[str, tuple[str, float]] = {}  # by the tile's name: its JSON, and when it may be drawn again
         self._kept: dict[str, tuple[Hashable, str]] = {}  # by the tile's name: a problem, and its last slow drawing
 
@@ -104,7 +104,7 @@ class Painter:
         key = _key(tile, scene)
         drawn, due = self._last.get(name, ("", 0.0))
         if hurried and key not in _drawings and time.monotonic() < due:
-            self._errands.pending = True
+            self._background.pending = True
             return drawn
         began = time.thread_time()
         with _drawing:  # a class that opens one link waits here for the one who draws
@@ -130,15 +130,15 @@ class Painter:
         drawn = None
         for stage in _stages(tile, scene):
             draw = partial(_static, tile, stage, "" if stage is scene else UNFINISHED)
-            errand = self._errands.ask(_key(tile, stage), draw, classroom.FIGURE_CORES)
-            if errand.result is None:
-                doing = errand.message or f"{errand.activity or 'drawing'}…"
+            call = self._background.ask(_key(tile, stage), draw, classroom.FIGURE_CORES)
+            if call.result is None:
+                doing = call.message or f"{call.activity or 'drawing'}…"
                 return self._steadily(name, scene, drawn) or waiting(tile, wording.capitalised(doing))
-            drawn = errand.result
+            drawn = call.result
         return self._steadily(name, scene, drawn) or ""
 
     def film(self, name: str, tile: Tile, scene: Scene) -> str | None:
         """None until it is ready."""
         scene = replace(scene, fraction=1.0)
-        errand = self._errands.ask(("film", _key(tile, scene)), partial(_film, tile, scene))
-        return self._steadily(name, scene, errand.result)
+        call = self._background.ask(("film", _key(tile, scene)), partial(_film, tile, scene))
+        return self._steadily(name, scene, call.result)

@@ -10,7 +10,7 @@ from fpexplorer.plots.scene import Scene
 from fpexplorer.problem import Equation
 from fpexplorer.ui import wire
 from fpexplorer.ui.state import classroom, starting
-from fpexplorer.ui.state.errands import Errands
+from fpexplorer.ui.state.background import Background
 from fpexplorer.ui.state.selection import Selection
 from fpexplorer.ui.state.session import Session
 
@@ -46,8 +46,8 @@ def _recording(scene: Scene, equation: Equation) -> str:
 class Recorder:
     """One display's particles. They begin from the first samples, and again when the training has ended."""
 
-    def __init__(self, errands: Errands) -> None:
-        self._errands = errands
+    def __init__(self, background: Background) -> None:
+        self._background = background
         self._subject: object = None  # the problem and the variables that `_recorded` shows
         self._recorded = NONE
 
@@ -64,5 +64,5 @@ class Recorder:
             known = scene.comparison
             source = ref(known if known and not known.may_turn else scene.solution) if ended else None
             key = ("particles", classroom.problem_key(session.problem), selection.pair, source)
-            self._recorded = self._errands.ask(key, partial(_recording, scene, equation)).result or self._recorded
+            self._recorded = self._background.ask(key, partial(_recording, scene, equation)).result or self._recorded
         return {"particles": self._recorded}

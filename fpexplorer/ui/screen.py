@@ -21,9 +21,9 @@ from fpexplorer.ui import drawing, particles, regions, share, wire, wording
 from fpexplorer.ui.actions import ACTIONS
 from fpexplorer.ui.address import Address
 from fpexplorer.ui.export import positions
-from fpexplorer.ui.export.errand import Export
+from fpexplorer.ui.export.background import Export
 from fpexplorer.ui.state import classroom
-from fpexplorer.ui.state.errands import Errands
+from fpexplorer.ui.state.background import Background
 from fpexplorer.ui.state.selection import FIRST_TAB, Selection
 from fpexplorer.ui.state.session import Session
 from fpexplorer.ui.tabs import TABS, Tile
@@ -52,9 +52,9 @@ class Screen:
         self.session: Session = session
         self.selection = Selection(tab)
         self.address: Address = Address(session, self.selection)
-        self._errands = Errands(session.most_seconds)
-        self._painter = drawing.Painter(self._errands)
-        self._recorder = particles.Recorder(self._errands)
+        self._background = Background(session.most_seconds)
+        self._painter = drawing.Painter(self._background)
+        self._recorder = particles.Recorder(self._background)
         self._tiles: dict[str, Tile] = {}
         self._entry = session.entry
         self._anchor: tuple[object, Solution] | None = None  # what the Sliders tab shows, and its solution
@@ -134,21 +134,22 @@ class Screen:
             self._entry = session.entry
             self._painter.forget()
             self._forget_passages()
-        self._errands.begin_frame()
+        self._background.begin_frame()
+        self.guarded(self._seek_structure)
         self.guarded(self._follow_passages)
         self.guarded(lambda: parts.update(self._figures()))
         self.guarded(lambda: parts.update(self._recorder.parts(session, self.selection, self.scene())))
         self.guarded(lambda: parts.update(self.address.parts()))
-        self._errands.end_frame()
+        self._background.end_frame()
         self.guarded(lambda: parts.update(self._regions()))
-        self.idle = idle and not (self._errands.pending or self._export)
+        self.idle = idle and not (self._background.pending or self._export)
         return parts
 
     def close(self) -> None:
         if self._export:
             self.toggle_export()
-        self._errands.begin_frame()
-        self._errands.end_frame()
+        self._background.begin_frame()
+        self._background.end_frame()
 
     def _regions(self) -> Parts:
         facts = self.session, self.selection, self.address.link
@@ -182,6 +183,10 @@ class Screen:
             member=_solution_at,
         )
 
+    def _seek_structure(self) -> None:
+        if solution := self.session.solution:
+            self.selection.seek_structure(solution, self.session.complete)
+
     def _forget_passages(self) -> None:
         self._absorbing = None
         self._absorbed = None
@@ -199,8 +204,8 @@ class Screen:
             self._absorbed = session.problem
         if self._absorbing and self._absorbing.trained.problem.equation.t_end and loses_paths(equation):
             find = partial(survival_of, self._absorbing)
-            errand = self._errands.ask(("survival", ref(self._absorbing)), find, classroom.FIGURE_CORES)
-            self._survival = errand.result or self._survival
+            call = self._background.ask(("survival", ref(self._absorbing)), find, classroom.FIGURE_CORES)
+            self._survival = call.result or self._survival
 
     def _scene_for(self, tile: Tile) -> Scene | None:
         scene = self.scene(previews=tile.kind not in OF_THE_TRAINING)
@@ -237,7 +242,7 @@ class Screen:
                 return self._painter.slow(name, tile, scene)
             return drawing.waiting(tile, "This is drawn when the training rests.")
         if KINDS[tile.kind].need is EVOLUTION and not session.rested and (last := self._painter.last(name)):
-            self._errands.pending = True  # it needs samples at every time, which would hold up a drag
+            self._background.pending = True  # it needs samples at every time, which would hold up a drag
             return last
         plays = scene.t is not None and tile.follows_time and self.selection.tab == "Live"
         if plays and session.complete and session.rested and (film := self._painter.film(name, tile, scene)):

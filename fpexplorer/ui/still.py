@@ -11,7 +11,7 @@ from fpexplorer.plots.scene import Scene
 from fpexplorer.ui import drawing, wording
 from fpexplorer.ui.screen import Screen
 from fpexplorer.ui.state import classroom
-from fpexplorer.ui.state.classroom import Errand
+from fpexplorer.ui.state.classroom import BackgroundCall
 from fpexplorer.ui.state.session import Session
 from fpexplorer.ui.tabs import Tile
 from fpexplorer.work import one_core
@@ -70,4 +70,5 @@ class Still:
         session = screen.session
         if self._handle and self._shown != (shown := (session.solution, session.failure)):
             self._shown = shown
-            Errand(partial(self._replace, screen.scene(), wording.verdict(session)), classroom.FIGURE_CORES, math.inf)
+            draw = partial(self._replace, screen.scene(), wording.verdict(session))
+            BackgroundCall(draw, classroom.FIGURE_CORES, math.inf)

@@ -92,7 +92,7 @@ def _integrals(session: Session, selection: Selection) -> list[Tile]:
 
 
 def _method(session: Session, selection: Selection) -> list[Tile]:
-    """With more variables, no single input of the network explains a sample, so the map would be a haze."""
+    """With more variables, no single input of the network explains a sample, so the map would show no curve."""
     beside = Tile("map") if session.problem.equation.dimension == 1 else Tile("distance")
     return [Tile("adversary", staged=True), Tile("loss"), beside]
 

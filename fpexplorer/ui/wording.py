@@ -18,7 +18,7 @@ PHASES = {
     "warm start": "Warm start: a fit to simulated paths. The weak form has not acted yet.",
     "pure noise": "Pure noise: the network knows nothing of the answer yet.",
     "carrying on": "Carrying on from the sampler for the earlier values.",
-    "training": "Plane waves test the samples against the weak form, and the network answers their objections.",
+    "training": "Plane waves test the samples against the weak form, and the network moves them to fit it better.",
     "training on": "It has not converged yet, so training goes on with fresh waves.",
 }
 WITH_PATHS = (

@@ -11,13 +11,13 @@ from PIL import Image
 
 import fpexplorer as fp
 from fpexplorer.plots import shapes, slide
-from fpexplorer.plots.figure import Axis, Figure
+from fpexplorer.plots.figure import Figure, PlotAxis
 from fpexplorer.plots.kinds import KINDS
 from fpexplorer.plots.request import Request
 from fpexplorer.plots.scene import Comparison, Scene
 from fpexplorer.problem.stated.problem import preset_names
 from fpexplorer.problem.stated.typeset import typeset
-from fpexplorer.reference import Reference
+from fpexplorer.reference import Reference, find_reference
 from fpexplorer.reference.laws import CloudLaw
 from tests.laws import line
 
@@ -152,6 +152,14 @@ def test_the_narrow_peak_of_a_start_does_not_flatten_the_end():
     assert figure.marks[0].y.max() > figure.up.limits[1] / 6
 
 
+def test_the_main_picture_says_when_its_bars_are_wider_than_the_peak():
+    for noise, said in ((1e-4, True), (1, False)):
+        problem = line("-x", noise, t_end=3, initial={"mean": 5})
+        comparison = Comparison(find_reference(problem.equation), problem.equation)
+        figure = KINDS["landscape"].figure(Scene(fp.solve(problem), 1.0, (0,), comparison))
+        assert ("wider than its peak" in figure.title) == said
+
+
 def test_the_axes_hold_a_start_that_is_one_point():
     solution = fp.solve(line("-20x", 0.05, t_end=1, initial={"mean": 0.99}))
     low, high = Scene(solution, 1.0, (0,)).limits()
@@ -198,7 +206,7 @@ def test_a_control_character_leaves_a_slide_well_formed():
 
 
 def test_a_slide_has_plain_ticks_on_a_logarithmic_axis_and_keeps_comparisons():
-    falling = Figure("", up=Axis("loss", (1e-7, 1), log=True))
+    falling = Figure("", up=PlotAxis("loss", (1e-7, 1), log=True))
     labels = re.findall(r"<!-- (.*?) -->", slide.slide(falling, "", "x", [], "svg").decode())
     assert {"10⁻⁶", "0.01"} <= set(labels)
     assert slide.equation_lines(r"x \lt 1 \\ x \gt 0 \\ x \ge 2") == ["$x < 1$", "$x > 0$", r"$x \geq 2$"]

@@ -1,6 +1,7 @@
 """What the page chooses for a visitor's own equation, and what Undo and a link bring back."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ import pytest
 import fpexplorer as fp
 from fpexplorer.plots.scene import Scene
 from fpexplorer.settings import Settings
+from fpexplorer.training.cores import CoreQueue
+from fpexplorer.training.job import Job
 from fpexplorer.ui import address
-from fpexplorer.ui.state import editing, painting, starting
+from fpexplorer.ui.state import classroom, editing, from_noise, painting, starting
 from fpexplorer.ui.state.place import Place
 from fpexplorer.ui.state.session import GAVE_WAY
 from tests.laws import line
@@ -78,15 +81,34 @@ def test_from_noise_gives_way_where_it_cannot_work_unless_it_is_asked_for(viewer
     assert (session.settings.warm_start, session.remark) == (False, "")
 
 
-def test_from_noise_gives_way_when_it_drags_on(viewer, unpaced, monkeypatch):
-    monkeypatch.setattr("fpexplorer.ui.state.session.NOISE_SECONDS", 0)
-    monkeypatch.setattr("fpexplorer.training.job.TIMED_STEPS", 0)
+def test_from_noise_stays_on_however_slow_the_machine_is(viewer, unpaced, monkeypatch):
+    visitor = viewer(SPRING, most_seconds=math.inf, warm_start=False)
+    session = visitor.session
+    monkeypatch.setattr(Job, "seconds", property(lambda job: 60.0 * (job.step + 1)))  # a minute for each step
+    visitor.type("dx = (x - x^3) dt + 0.9 dW")
+    visitor.until(lambda: session.check)
+    assert (session.settings.warm_start, session.remark, session.check.verdict) == (False, "", "accurate")
+
+
+@pytest.mark.parametrize(
+    ("equations", "works"),
+    [
+        ("dx = v dt; dv = (x - x^3 - v) dt + dW", True),
+        ("du = -u dt + dW1; dv = (u - v) dt + dW2; dw = (v - w) dt + dW3", True),
+        ("du = -u^3 dt + dW1; dv = (u - v) dt + dW2; dw = (v - w) dt + dW3", False),
+    ],
+)
+def test_it_is_known_beforehand_where_from_noise_cannot_work(equations, works):
+    assert from_noise.can_work(fp.Problem(equations)) == works
+
+
+def test_from_noise_gives_way_when_an_evolution_stalls(viewer, unpaced, monkeypatch):
+    monkeypatch.setattr("fpexplorer.solver.tuned.marching.GROWTH", 1.0)  # its steps stay as short as the first
     visitor = viewer(SPRING, warm_start=False)
-    visitor.type("dx = (x - x^3) dt + s dW")
-    visitor.act("reset")
-    visitor.until(lambda: visitor.session.resting)
-    visitor.act("step")
-    visitor.until(lambda: visitor.session.remark == GAVE_WAY)
+    visitor.type("dx = (x - x^3) dt + dW; x(0) = 0.5; 0 < t < 7")
+    first = visitor.session.trainer
+    visitor.until(lambda: GAVE_WAY in visitor.session.remark)
+    assert not first.has_finished
 
 
 def test_only_a_steady_state_that_was_found_accurate_is_drawn_as_the_goal(viewer):
@@ -126,6 +148,18 @@ def test_a_slider_is_answered_by_a_preview_that_gets_no_verdict(viewer):
     assert (session.solution.trained.over, session.check.verdict) == ((), "accurate")
 
 
+def test_a_drag_ends_the_learning_of_the_previews_that_it_outdates(viewer, monkeypatch):
+    cores = CoreQueue(0)  # so that they wait
+    monkeypatch.setattr(classroom, "SPARE_CORES", cores)
+    visitor = viewer(fp.Problem("dx = -a x dt + b dW; a = 1; b = 1"))
+    families = visitor.session.previews
+    visitor.until(lambda: len(families._families) == 2)
+    calls = dict(families._families)
+    visitor.act("drag", "a", "1.5")
+    assert calls["b"].wait(60)
+    assert (calls["a"].state, calls["b"].state) == ("waiting", "closed")
+
+
 def test_the_page_says_what_an_equation_inherits_and_what_it_leaves_behind(viewer):
     visitor = viewer(SPRING.replace(domain={"x": {"low": 0}}), steps=0)
     visitor.type("dx = -k x^3 dt + dW")
@@ -163,3 +197,25 @@ def test_an_evident_correction_is_one_click(viewer):
     assert "<code>dx = -k x^3 dt + dW</code>" in visitor.html("equation")
     visitor.act("mend")
     assert "x^3" in editing.box_text(visitor.session.problem)
+
+
+def test_the_main_picture_opens_on_the_pair_with_most_structure_until_the_visitor_chooses(viewer):
+    def tilted(name):
+        return f"du = -u dt + dW1; dv = -v dt + dW2; dw = (5 {name} - 5 w) dt + dW3"
+
+    def axes():
+        visitor.until(lambda: visitor.session.complete)
+        visitor.look()
+        figure = visitor.figures()["landscape"]
+        figure = figure["film"][-1] if "film" in figure else figure
+        return figure["across"]["label"], figure["up"]["label"]
+
+    visitor = viewer(fp.Problem(tilted("v")))
+    assert axes() == ("v", "w")
+    visitor.type(tilted("u"))
+    assert axes() == ("u", "w")
+    visitor.act("variable", "Across", "v")
+    visitor.type(tilted("(u + 1)"))
+    assert axes() == ("v", "w")
+    visitor.act("flow", "", "[[1, 1]]")
+    assert axes() == ("v", "w")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Mark
+from fpexplorer.plots.figure import Figure, Mark, PlotAxis
 from fpexplorer.plots.kinds.kind import PLANE, kind
 from fpexplorer.plots.kinds.walls import wall_marks
 from fpexplorer.plots.scene import Scene
@@ -40,7 +40,7 @@ def plane(scene: Scene, dots: int = DOTS, opacity: float = 0.55) -> Figure:
     x[round(scene.share() * len(x)) :] = np.nan  # the dots that have been absorbed
     marks.append(Mark("learned", "dots", x, y, scene.colour, size=4, opacity=opacity, glides=True))
     marks += wall_marks(scene, [across, up], 2)
-    return Figure("", Axis(scene.names[0], across), Axis(scene.names[1], up), marks, square=similar(across, up))
+    return Figure("", PlotAxis(scene.names[0], across), PlotAxis(scene.names[1], up), marks, square=similar(across, up))
 
 
 @kind("samples", "Samples", PLANE)
@@ -53,7 +53,7 @@ def samples(scene: Scene) -> Figure:
     return figure
 
 
-def histograms(scene: Scene, across: Axis, measure: Measure, bins: int = BINS) -> Figure:
+def histograms(scene: Scene, across: PlotAxis, measure: Measure, bins: int = BINS) -> Figure:
     """The densities of one number, which `measure` takes from each sample."""
     marks = []
     peaks = {}
@@ -72,10 +72,10 @@ def histograms(scene: Scene, across: Axis, measure: Measure, bins: int = BINS) -
             marks.append(Mark(name, "line", x, heights, colour, size=2.5, dashed=name == "pinned", glides=True))
     if len(scene.framed_times) > 1:
         peaks = {"reference": _height_for_all_times(scene, across, measure, bins)}
-    return Figure("", across, Axis("density", _density_limits(peaks)), marks)
+    return Figure("", across, PlotAxis("density", _density_limits(peaks)), marks)
 
 
-def _height_for_all_times(scene: Scene, across: Axis, measure: Measure, bins: int) -> float:
+def _height_for_all_times(scene: Scene, across: PlotAxis, measure: Measure, bins: int) -> float:
     """From the reference, or from the learned law until there is one. The narrow peak after a start is cut off."""
     times = scene.framed_times[1:]
     clouds = (scene.learned(fraction) if (known := scene.reference(fraction)) is None else known for fraction in times)
@@ -95,7 +95,7 @@ def _density_limits(peaks: dict[str, float]) -> shapes.Limits:
 @kind("marginal", "Density")
 def marginal(scene: Scene) -> Figure:
     """A histogram of the network's samples in one variable, under the reference's density."""
-    figure = histograms(scene, Axis(scene.names[0], scene.limits()), lambda cloud: cloud[:, scene.pair[0]])
+    figure = histograms(scene, PlotAxis(scene.names[0], scene.limits()), lambda cloud: cloud[:, scene.pair[0]])
     figure.marks.extend(wall_marks(scene, [figure.across.limits, figure.up.limits], 1))
     return figure
 
@@ -104,7 +104,7 @@ def marginal(scene: Scene) -> Figure:
 def radius(scene: Scene) -> Figure:
     """How far the samples lie from the origin, in the two variables shown."""
     reach = max(abs(end) for slot in (0, 1) for end in scene.limits(slot))
-    axis = Axis("radius", shapes.rounded((0, reach)))
+    axis = PlotAxis("radius", shapes.rounded((0, reach)))
     return histograms(scene, axis, lambda cloud: np.hypot(*cloud[:, scene.pair].T), RADIUS_BINS)
 
 
@@ -112,7 +112,7 @@ def radius(scene: Scene) -> Figure:
 def angle(scene: Scene) -> Figure:
     """In which direction the samples lie from the origin, in the two variables shown."""
     across, up = scene.pair
-    axis = Axis("angle", (-np.pi, np.pi))
+    axis = PlotAxis("angle", (-np.pi, np.pi))
     return histograms(scene, axis, lambda cloud: np.arctan2(cloud[:, up], cloud[:, across]), ANGLE_BINS)
 
 
@@ -122,4 +122,4 @@ def noise_map(scene: Scene) -> Figure:
     cloud = scene.learned()
     noise = scene.solution.noise_behind(len(cloud), scene.pair[0])[: DOTS // 2]
     dots = Mark("learned", "dots", noise, cloud[: DOTS // 2, scene.pair[0]], scene.colour, 3, 0.6, glides=True)
-    return Figure("", Axis("noise", (-NOISE_REACH, NOISE_REACH)), Axis(scene.names[0], scene.limits()), [dots])
+    return Figure("", PlotAxis("noise", (-NOISE_REACH, NOISE_REACH)), PlotAxis(scene.names[0], scene.limits()), [dots])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Image, Mark
+from fpexplorer.plots.figure import Figure, Image, Mark, PlotAxis
 from fpexplorer.plots.kinds.clouds import BINS, WELL_FILLED, similar
 from fpexplorer.plots.kinds.kind import MAP, kind
 from fpexplorer.plots.scene import Scene
@@ -19,22 +19,22 @@ LEAST_GAP = 0.1  # of the peak: the least reach of a difference's axis, so that 
 GAP_SCALE = 3  # a difference is coloured this many times as strongly as a density
 
 
-def time_axis(scene: Scene) -> Axis:
+def time_axis(scene: Scene) -> PlotAxis:
     """For an image whose columns are centred on the EVEN_TIMES."""
     t_end = scene.equation.t_end or 0
     half_column = EVEN_TIMES[0] / 2
-    return Axis("t", (half_column * t_end, (1 + half_column) * t_end))
+    return PlotAxis("t", (half_column * t_end, (1 + half_column) * t_end))
 
 
-def _axes(scene: Scene) -> tuple[Axis, Axis]:
+def _axes(scene: Scene) -> tuple[PlotAxis, PlotAxis]:
     """Two variables, or time and the only variable."""
-    first = Axis(scene.names[0], scene.limits(0))
+    first = PlotAxis(scene.names[0], scene.limits(0))
     if len(scene.pair) == 2:
-        return first, Axis(scene.names[1], scene.limits(1))
+        return first, PlotAxis(scene.names[1], scene.limits(1))
     return time_axis(scene), first
 
 
-def _map(scene: Scene, source: Callable[..., np.ndarray | None], across: Axis, up: Axis) -> np.ndarray | None:
+def _map(scene: Scene, source: Callable[..., np.ndarray | None], across: PlotAxis, up: PlotAxis) -> np.ndarray | None:
     if len(scene.pair) == 2:
         cloud = source()
         blur = BLUR if len(scene.learned()) > WELL_FILLED else SPARSE_BLUR
@@ -44,7 +44,7 @@ def _map(scene: Scene, source: Callable[..., np.ndarray | None], across: Axis, u
     return np.stack(columns, 1) if len(columns) == len(clouds) else None
 
 
-def _maps(scene: Scene) -> tuple[Axis, Axis, np.ndarray, np.ndarray | None, float]:
+def _maps(scene: Scene) -> tuple[PlotAxis, PlotAxis, np.ndarray, np.ndarray | None, float]:
     """The axes, the learned and the reference's map, and the peak of both."""
     across, up = _axes(scene)
     learned = _map(scene, scene.learned, across, up)
@@ -54,7 +54,7 @@ def _maps(scene: Scene) -> tuple[Axis, Axis, np.ndarray, np.ndarray | None, floa
     return across, up, learned, reference, float(peak) or 1.0
 
 
-def _figure(scene: Scene, across: Axis, up: Axis, image: Image) -> Figure:
+def _figure(scene: Scene, across: PlotAxis, up: PlotAxis, image: Image) -> Figure:
     return Figure("", across, up, image=image, square=len(scene.pair) == 2 and similar(across.limits, up.limits))
 
 
@@ -87,7 +87,7 @@ def difference(scene: Scene) -> Figure:
 
 
 def _difference_on_a_line(scene: Scene) -> Figure:
-    across = Axis(scene.names[0], scene.limits())
+    across = PlotAxis(scene.names[0], scene.limits())
     if (reference := scene.reference()) is None:
         return Figure("", across, note=NO_REFERENCE)
     learned = shapes.histogram(scene.learned()[:, scene.pair[0]], across.limits, BINS)
@@ -95,4 +95,4 @@ def _difference_on_a_line(scene: Scene) -> Figure:
     reach = max(LEAST_GAP * learned.max(), 1.1 * np.abs(gap).max()) or 1
     x, y = shapes.outline(across.limits, gap)
     bars = Mark("difference", "area", x, y, scene.colour, opacity=0.65, unlisted=True)
-    return Figure("", across, Axis("density", (-reach, reach)), [bars])
+    return Figure("", across, PlotAxis("density", (-reach, reach)), [bars])

@@ -11,7 +11,7 @@ from fpexplorer.paths.passage_law import PassageLaw
 from fpexplorer.paths.passages import Passages
 from fpexplorer.paths.stops import NO_EXIT
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Image, Mark
+from fpexplorer.plots.figure import Figure, Image, Mark, PlotAxis
 from fpexplorer.plots.kinds.clouds import BINS
 from fpexplorer.plots.kinds.integrals import formula_of, mean_title
 from fpexplorer.plots.kinds.kind import ABSORPTION, kind
@@ -36,7 +36,7 @@ _simulated_times: WeakKeyDictionary[Learned, dict[tuple[str, float], WithError]]
 _solved: WeakKeyDictionary[Learned, dict[tuple[str, float], Learned | None]] = WeakKeyDictionary()
 
 
-def _parameter_axis(scene: Scene, needs_family: bool = True) -> Axis:
+def _parameter_axis(scene: Scene, needs_family: bool = True) -> PlotAxis:
     over = scene.solution.trained.over
     if not over and not needs_family:
         over = tuple(scene.problem.model.ranges)
@@ -46,16 +46,16 @@ def _parameter_axis(scene: Scene, needs_family: bool = True) -> Axis:
     if name not in over:
         raise ProblemError("parameter", f"the family does not cover {shown(name)}", suggestion(name, over))
     low, high = scene.problem.model.ranges[name]
-    return Axis(name, (low, high))
+    return PlotAxis(name, (low, high))
 
 
-def _members(scene: Scene, across: Axis, count: int) -> dict[float, Learned]:
+def _members(scene: Scene, across: PlotAxis, count: int) -> dict[float, Learned]:
     assert scene.member is not None
     values = shapes.middles(across.limits, count).tolist()
     return {value: scene.member(scene.solution.trained, {across.label: value}) for value in values}
 
 
-def _swept(scene: Scene, across: Axis) -> dict[float, Learned]:
+def _swept(scene: Scene, across: PlotAxis) -> dict[float, Learned]:
     """Solutions of their own, on either side of each reference. A value at which the problem is refused is left out."""
     assert scene.member is not None
     known = _solved.setdefault(scene.solution, {})
@@ -91,14 +91,14 @@ def _reference_at(scene: Scene, name: str, value: float) -> Comparison | None:
     return known[name, value]
 
 
-def _references(scene: Scene, across: Axis) -> dict[float, Comparison]:
+def _references(scene: Scene, across: PlotAxis) -> dict[float, Comparison]:
     """An independent answer at some values of the parameter."""
     values = shapes.middles(across.limits, len(REFERENCE_PLACES)).tolist()
     chosen = [values[place] for place in sorted(REFERENCE_PLACES[: scene.references])]
     return {value: known for value in chosen if (known := _reference_at(scene, across.label, value))}
 
 
-def _reference_clouds(scene: Scene, across: Axis) -> dict[float, np.ndarray]:
+def _reference_clouds(scene: Scene, across: PlotAxis) -> dict[float, np.ndarray]:
     clouds = {}
     for value, known in _references(scene, across).items():
         if scene.member and not scene.sweeps:
@@ -138,7 +138,7 @@ def bifurcation(scene: Scene) -> Figure:
     references = _reference_clouds(scene, across)
     peaks = [(value, peak) for value, cloud in references.items() for peak in _peaks(cloud[:, variable], limits)]
     relative = Image(image / image.max(0).clip(1e-300), (0, 1), palette.AMOUNTS)
-    return Figure("", across, Axis(scene.names[0], limits), _reference_dots(peaks, "reference's peaks"), relative)
+    return Figure("", across, PlotAxis(scene.names[0], limits), _reference_dots(peaks, "reference's peaks"), relative)
 
 
 @kind("response", "Mean of a formula", slow=True)
@@ -158,7 +158,7 @@ def response(scene: Scene) -> Figure:
     learned = Mark("learned", "line", np.array(list(members)), means, scene.colour, size=3)
     marks = [replace(learned, shape="dots", size=10) if scene.sweeps else learned, *_reference_dots(known)]
     limits = shapes.padded(shapes.union(shapes.bulk(mark.y) for mark in marks))
-    return Figure(mean_title(scene, text), across, Axis("mean", limits), marks)
+    return Figure(mean_title(scene, text), across, PlotAxis("mean", limits), marks)
 
 
 def _mean_time(law: PassageLaw) -> WithError:
@@ -215,5 +215,5 @@ def passage_time(scene: Scene) -> Figure:
     shortest = times[times > 0].min()
     longest = times[times > 0].max()
     if longest > LOG_RATIO * shortest:
-        return Figure("", across, Axis("mean time", (shortest / 1.5, longest * 1.5), log=True), marks)
-    return Figure("", across, Axis("mean time", (0, 1.15 * longest)), marks)
+        return Figure("", across, PlotAxis("mean time", (shortest / 1.5, longest * 1.5), log=True), marks)
+    return Figure("", across, PlotAxis("mean time", (0, 1.15 * longest)), marks)

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Mark
+from fpexplorer.plots.figure import Figure, Mark, PlotAxis
 from fpexplorer.plots.kinds.clouds import DOTS, plane
 from fpexplorer.plots.kinds.kind import kind
 from fpexplorer.plots.kinds.walls import wall_marks
@@ -44,8 +44,8 @@ def _speeds(vectors: np.ndarray, figure: Figure) -> np.ndarray:
 
 
 def _curve(scene: Scene, word: str, x: np.ndarray, y: np.ndarray, reach: float, colour: str) -> Figure:
-    across = Axis(scene.names[0], scene.limits())
-    up = Axis(word, shapes.padded((-reach, reach)))
+    across = PlotAxis(scene.names[0], scene.limits())
+    up = PlotAxis(word, shapes.padded((-reach, reach)))
     line = Mark(word, "line", x, y, colour, size=2.5, unlisted=True)
     return Figure("", across, up, [line, *wall_marks(scene, [across.limits, up.limits], 1)])
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fpexplorer import formula
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Mark
+from fpexplorer.plots.figure import Figure, Mark, PlotAxis
 from fpexplorer.plots.kinds.kind import kind
 from fpexplorer.plots.scene import Scene
 from fpexplorer.problem.stated.observables import integrand
@@ -55,5 +55,5 @@ def integral(scene: Scene) -> Figure:
         marks.append(Mark("reference", "line", sizes[[0, -1]], np.full(2, centre), palette.REFERENCE, dashed=True))
     early_band = 2.5 * errors[len(errors) // 4]  # the band fits the axis from a quarter of the way on
     reach = max(early_band, 1.5 * abs(means[-1] - centre), 1e-9 * abs(centre)) or 1
-    across = Axis("samples", (sizes[0], sizes[-1]), log=True)
-    return Figure(mean_title(scene, text), across, Axis("mean", (centre - reach, centre + reach)), marks)
+    across = PlotAxis("samples", (sizes[0], sizes[-1]), log=True)
+    return Figure(mean_title(scene, text), across, PlotAxis("mean", (centre - reach, centre + reach)), marks)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from fpexplorer.plots.figure import Axis, Figure
+from fpexplorer.plots.figure import Figure, PlotAxis
 from fpexplorer.plots.scene import Scene
 from fpexplorer.problem import Equation
 
@@ -47,8 +47,8 @@ class Kind:
 
     def blank(self, note: str) -> Figure:
         """Empty axes of the right kind, since a plot cannot change the scale that it was made with."""
-        axes = {self.log: Axis(limits=(1, 10), log=True)} if self.log else {}
-        return Figure(self.title, axes.get("across", Axis()), axes.get("up", Axis()), note=note)
+        axes = {self.log: PlotAxis(limits=(1, 10), log=True)} if self.log else {}
+        return Figure(self.title, axes.get("across", PlotAxis()), axes.get("up", PlotAxis()), note=note)
 
     @property
     def explanation(self) -> str:

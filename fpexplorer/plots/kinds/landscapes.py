@@ -13,7 +13,7 @@ from fpexplorer.plots.figure import Figure, Mark
 from fpexplorer.plots.kinds.clouds import BINS, marginal, samples
 from fpexplorer.plots.kinds.kind import kind, loses_paths
 from fpexplorer.plots.kinds.walls import wall_marks
-from fpexplorer.plots.scene import Scene, cloud_of
+from fpexplorer.plots.scene import Scene, cloud_of, last_fraction
 from fpexplorer.reference import FRACTIONS
 
 CURVE_POINTS = 160
@@ -112,9 +112,18 @@ def _steady_state(scene: Scene, figure: Figure) -> list[Mark]:
     return [Mark("steady state", "line", x, y, palette.PINNED, dashed=True)]
 
 
-def _title(scene: Scene) -> str:
+def _ends_within_a_bar(scene: Scene, figure: Figure) -> bool:
+    """Whether the law ends too narrow for an axis that covers its whole way, so that a bar's height is not its peak."""
+    cloud = scene.reference(last_fraction(scene.equation))
+    span = None if cloud is None else shapes.bulk(cloud[:, scene.pair[0]])
+    return span is not None and bool(np.ptp(span) < np.ptp(figure.across.limits) / BINS)
+
+
+def _title(scene: Scene, figure: Figure) -> str:
     if not loses_paths(scene.equation):
-        return "Samples" if len(scene.pair) == 2 else "Density"
+        if len(scene.pair) == 2:
+            return "Samples"
+        return "Density, in bars wider than its peak" if _ends_within_a_bar(scene, figure) else "Density"
     if scene.t is None:
         return "Survivors, in the long run"
     if not scene.survival:
@@ -131,7 +140,7 @@ def landscape(scene: Scene) -> Figure:
     if it has no potential. Where paths are absorbed, the survivors have their true share.
     """
     figure = samples(scene) if len(scene.pair) == 2 else marginal(scene)
-    figure = replace(figure, title=_title(scene), marks=figure.marks + _steady_state(scene, figure))
+    figure = replace(figure, title=_title(scene, figure), marks=figure.marks + _steady_state(scene, figure))
     if len(scene.pair) < scene.equation.dimension:  # then the drift is no one landscape
         return figure
     return _in_a_plane(scene, figure) if len(scene.pair) == 2 else _on_a_line(scene, figure)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Image, Mark
+from fpexplorer.plots.figure import Figure, Image, Mark, PlotAxis
 from fpexplorer.plots.kinds.clouds import DOTS, marginal, plane
 from fpexplorer.plots.kinds.densities import NO_REFERENCE
 from fpexplorer.plots.kinds.kind import KINDS, kind
@@ -44,8 +44,8 @@ def _against_steps(label: str, own: Curve, pinned: Curve | None, colour: str, ba
     powers = np.log10(np.concatenate([mark.y for mark in marks]))
     high = np.ceil(powers.max())
     low = min(np.floor(powers.min() - 0.05), high - FEWEST_DECADES)
-    up = Axis(label, (0.8 * 10**low, 1.25 * 10**high), log=True)
-    return Figure("", Axis("training step", (0, last), whole=True), up, marks)
+    up = PlotAxis(label, (0.8 * 10**low, 1.25 * 10**high), log=True)
+    return Figure("", PlotAxis("training step", (0, last), whole=True), up, marks)
 
 
 def loss_curve(solution: Learned) -> Curve:
@@ -107,7 +107,7 @@ def distance(scene: Scene) -> Figure:
     return replace(figure, title=f"Distance ({count:,} samples)") if few else figure
 
 
-@kind("adversary", "The adversary's objection")
+@kind("adversary", "The adversary's test function")
 def adversary(scene: Scene) -> Figure:
     """The test function that training used in this step: a sum of plane waves, weighted by how much each objects to the
     samples. Pink is above its mean and green below. It fades as the loss falls, since less is left to object to.
@@ -125,7 +125,7 @@ def adversary(scene: Scene) -> Figure:
         smooth = ndimage.zoom((nearness * values).reshape(ADVERSARY_CELLS, -1), 2, order=2)
         for name, colour in (("test function high", palette.ADVERSARY), ("low", palette.PINNED)):
             figure.marks.append(Mark(name, "dots", np.zeros(0), np.zeros(0), colour, size=10))  # for the legend alone
-        return replace(figure, image=Image(smooth, (-1, 1), palette.OBJECTIONS, scaled=False))
+        return replace(figure, image=Image(smooth, (-1, 1), palette.TEST_FUNCTION, scaled=False))
     heights = figure.up.limits[1] * (0.5 + SWING * values)
     heights[nearness < nearness.max() / 2] = np.nan
     figure.marks.append(Mark("test function", "line", chosen[:, 0], heights, palette.ADVERSARY, size=3))

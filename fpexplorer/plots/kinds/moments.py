@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Image, Mark
+from fpexplorer.plots.figure import Figure, Image, Mark, PlotAxis
 from fpexplorer.plots.kinds.densities import EVEN_TIMES, NO_REFERENCE, time_axis
 from fpexplorer.plots.kinds.kind import EVOLUTION, kind
 from fpexplorer.plots.scene import Scene
@@ -42,8 +42,8 @@ def _moment(scene: Scene, statistic: Statistic, word: str, power: int) -> Figure
     values = np.nan_to_num(np.concatenate([mark.y for mark in marks]))
     last_spread = np.nan_to_num(scene.learned(1.0)[:, variable].std())
     room = ROOM * max(np.ptp(values), last_spread**power) or 1
-    up = Axis(word, (values.min() - room, values.max() + room))
-    return Figure(f"{word.capitalize()} of {scene.names[0]}", Axis("t", shapes.padded((0, t_end), 0.03)), up, marks)
+    up = PlotAxis(word, (values.min() - room, values.max() + room))
+    return Figure(f"{word.capitalize()} of {scene.names[0]}", PlotAxis("t", shapes.padded((0, t_end), 0.03)), up, marks)
 
 
 @kind("mean", "Mean", EVOLUTION, timed=False)
@@ -71,8 +71,8 @@ def _errors(scene: Scene) -> np.ndarray | None:
     return None if known is None or learned is None else np.nan_to_num(np.abs(learned - known)).T
 
 
-def _variable_axis(scene: Scene) -> Axis:
-    return Axis("variable", (0.5, scene.equation.dimension + 0.5), whole=True)
+def _variable_axis(scene: Scene) -> PlotAxis:
+    return PlotAxis("variable", (0.5, scene.equation.dimension + 0.5), whole=True)
 
 
 @kind("errors", "Error of the mean", EVOLUTION, timed=False)
@@ -92,4 +92,4 @@ def errors_by_variable(scene: Scene) -> Figure:
         return Figure("", across, note=NO_REFERENCE)
     x, y = shapes.outline(across.limits, found.mean(1))
     bars = Mark("error", "area", x, y, scene.colour, opacity=0.65, unlisted=True)
-    return Figure("", across, Axis("error of the mean", (0, 1.15 * y.max() or 1)), [bars])
+    return Figure("", across, PlotAxis("error of the mean", (0, 1.15 * y.max() or 1)), [bars])

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpexplorer.plots import palette, shapes
-from fpexplorer.plots.figure import Axis, Figure, Mark
+from fpexplorer.plots.figure import Figure, Mark, PlotAxis
 from fpexplorer.plots.kinds.integrals import MOST_DECIMALS
 from fpexplorer.plots.kinds.kind import ABSORPTION, kind
 from fpexplorer.plots.scene import Learned, Scene, survival_at
@@ -48,12 +48,12 @@ def _ended(solution: Learned) -> np.ndarray:
     return times[np.isfinite(times)]
 
 
-def _time_axis(scene: Scene) -> Axis:
+def _time_axis(scene: Scene) -> PlotAxis:
     if scene.equation.t_end is not None:
-        return Axis("t", (0, scene.equation.t_end))
+        return PlotAxis("t", (0, scene.equation.t_end))
     ended = _ended(scene.solution)
     longest = float(np.quantile(ended, SHOWN_SHARE)) if len(ended) else 0
-    return Axis("t", (0, longest or 1))
+    return PlotAxis("t", (0, longest or 1))
 
 
 @kind("survival", "Survival", ABSORPTION, timed=False, slow=True)
@@ -72,7 +72,7 @@ def survival(scene: Scene) -> Figure:
     if scene.comparison:
         known = np.asarray(scene.comparison.reference.survival(times))
         marks.append(Mark("reference", "line", times, known, palette.REFERENCE, dashed=True))
-    return Figure("", across, Axis("share that is left", (0, 1.04)), marks)
+    return Figure("", across, PlotAxis("share that is left", (0, 1.04)), marks)
 
 
 @kind("passages", "Passage times", ABSORPTION, timed=False, slow=True)
@@ -93,4 +93,4 @@ def passages(scene: Scene) -> Figure:
         marks.append(Mark(label, "area", x, y, colour, opacity=0.55))
     if not marks:
         return Figure("", across, note="No path is absorbed.")
-    return Figure("", across, Axis("density", (0, 1.1 * max(mark.y.max() for mark in marks) or 1)), marks)
+    return Figure("", across, PlotAxis("density", (0, 1.1 * max(mark.y.max() for mark in marks) or 1)), marks)

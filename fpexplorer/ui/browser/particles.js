@@ -5,6 +5,7 @@ import { unpack } from "./figure.js";
 import { MARK_FONT } from "./tile.js";
 
 const TRAIL_FRAMES = 9;
+const TRAIL_LENGTH = 0.2; // of the plot's height, at most, or quick particles would scribble over the cloud
 const AFTERGLOW_FRAMES = 12; // an absorbed particle leaves a ring for this long
 const FADE_FRAMES = 6;
 const LEAP = 0.45; // a step longer than this share of the plot is a wrap round a period, or a reset
@@ -120,7 +121,10 @@ export class Particles {
     const opacity = pen.globalAlpha;
     Object.assign(pen, { strokeStyle: this.page.style.ink, fillStyle: this.page.style.ink });
     let point = head;
+    let left = TRAIL_LENGTH * bbox.height;
     for (let k = last; y && k >= 0 && k > last - TRAIL_FRAMES && !leaps(point, at(k)); k--) {
+      left -= Math.hypot(at(k)[0] - point[0], at(k)[1] - point[1]);
+      if (left < 0) break;
       const strength = 1 - (moment - k) / (TRAIL_FRAMES + 1);
       pen.globalAlpha = 0.55 * opacity * Math.max(strength, 0);
       pen.lineWidth = (0.5 + 1.5 * strength) * size;

@@ -9,7 +9,7 @@ type Limits = [number, number];
 type Point = number[];
 type Packed = { offset: number; float32: string } | Float64Array;
 
-interface Axis {
+interface PlotAxis {
   label: string;
   limits: Limits;
   log: boolean;
@@ -41,8 +41,8 @@ interface Picture<Numbers = Float64Array> {
 
 interface Figure<Numbers = Float64Array> {
   title: string;
-  across: Axis;
-  up: Axis;
+  across: PlotAxis;
+  up: PlotAxis;
   marks: Mark<Numbers>[];
   image: Picture<Numbers> | null;
   note: string;

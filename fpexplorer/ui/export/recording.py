@@ -47,9 +47,8 @@ class Recording:
     summary: str = ""
 
 
-def _settle(screen: Screen) -> None:
-    """Until all is trained, judged and drawn. Nothing is drawn on the way, since nobody watches."""
-    session = screen.session
+def _settle(session: Session) -> None:
+    """Until all is trained and judged. Nothing is drawn on the way, since nobody watches."""
     while not (session.idle and session.rested):
         checkpoint()
         session.tick()
@@ -141,7 +140,7 @@ class _Recorder:
         except ProblemError as error:
             return self._shoot(indices, wording.mistake(error))
         self._session.move(problem, "recording")
-        _settle(self._screen)
+        _settle(self._session)
         return self._shoot(indices)
 
     def conclude(self) -> None:
@@ -168,10 +167,11 @@ def record(
     screen = Screen(session)
     try:
         session.play()
-        _settle(screen)
+        _settle(session)
         if session.check is None:
             raise session.refusal or TrainingError(session.failure)
         screen.parts()
+        screen.selection.keeps_pair = True  # at every position
         if session.problem.equation.absorbs:
             screen.act("time", "", str(EARLY))
         recorder = _Recorder(screen, positions.positions(session.problem, names, count))

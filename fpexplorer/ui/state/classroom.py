@@ -61,7 +61,7 @@ class Shared(Generic[W]):
                 self._workers.pop(key, None)
 
 
-class Errand(Worker, Generic[T]):
+class BackgroundCall(Worker, Generic[T]):
     """One call in the background, which begins at once."""
 
     def __init__(self, call: Callable[[], T], cores: CoreQueue, most_seconds: float) -> None:
@@ -98,9 +98,9 @@ class ReferenceWork(Worker):
 # The numbers of finished workers to keep: every lesson's runs, but few references, which are large.
 RUNS: Shared[Job] = Shared(kept=12)
 REFERENCES: Shared[ReferenceWork] = Shared(kept=4)
-CHECKS: Shared[Errand] = Shared(kept=12)
-PREVIEWS: Shared[Errand] = Shared(kept=16)
-DRAWINGS: Shared[Errand] = Shared(kept=32)
+CHECKS: Shared[BackgroundCall] = Shared(kept=12)
+PREVIEWS: Shared[BackgroundCall] = Shared(kept=16)
+DRAWINGS: Shared[BackgroundCall] = Shared(kept=32)
 
 
 def problem_key(problem: Problem) -> Hashable:

@@ -11,7 +11,7 @@ from fpexplorer.reference import Check
 from fpexplorer.results.solution import Solution, no_reference
 from fpexplorer.training.job import Snapshot
 from fpexplorer.ui.state import classroom
-from fpexplorer.ui.state.classroom import Errand, ReferenceWork
+from fpexplorer.ui.state.classroom import BackgroundCall, ReferenceWork
 
 CAUGHT_UP = 3  # earlier snapshots that get their distance at each call, while the run rests
 MOST_CAUGHT_UP = 24  # evenly chosen among all snapshots
@@ -24,7 +24,7 @@ class Judge:
         self._problem = problem
         self._most_seconds = most_seconds
         self._finding: ReferenceWork | None = None
-        self._checking: Errand[Check] | None = None
+        self._checking: BackgroundCall[Check] | None = None
         self._checked: Solution | None = None
         self._distances: dict[int, float] = {}
         self._missing: list[Snapshot] = []
@@ -65,8 +65,8 @@ class Judge:
             self._distances[snapshot.step] = comparison.distance(snapshot.solution)
         if resting and self._checking is None and self._finding.ended:
             check = partial(solution.check_against, comparison.reference)
-            errand = partial(Errand, check, classroom.CHECKING_CORES, self._most_seconds)
-            self._checking = classroom.CHECKS.hold(ref(solution), errand)
+            begin = partial(BackgroundCall, check, classroom.CHECKING_CORES, self._most_seconds)
+            self._checking = classroom.CHECKS.hold(ref(solution), begin)
             self._checked = solution
 
     def check_of(self, solution: Solution) -> Check | None:

@@ -21,9 +21,7 @@ class Lesson:
     tab: str = "Live"
     slow: bool = False
     family: tuple[str, ...] = ()
-    formula: str = (
-        ""  # whose mean is drawn against the first slider: from the family, or else from a run for each value
-    )
+    formula: str = ""  # whose mean is drawn against the first slider: from the family, or from a run for each value
 
     @cached_property
     def problem(self) -> Problem:

@@ -1,6 +1,6 @@
 """Pictures for slider positions that nobody has asked for yet, so that a drag is answered at once."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from contextlib import suppress
 from functools import partial
 
@@ -11,7 +11,7 @@ from fpexplorer.results.solution import Solution
 from fpexplorer.solver.parameter_grid import read_over
 from fpexplorer.training.solving import solve
 from fpexplorer.ui.state import classroom
-from fpexplorer.ui.state.classroom import Errand
+from fpexplorer.ui.state.classroom import BackgroundCall
 
 MOST_SLIDERS = 4
 MOST_SECONDS = 30  # for one slider; a harder problem goes without
@@ -40,11 +40,11 @@ class Previews:
     def __init__(self, wanted: bool) -> None:
         self._wanted = wanted
         self._problem: Problem | None = None
-        self._families: dict[str, Errand[Family]] = {}
+        self._families: dict[str, BackgroundCall[Family]] = {}
 
     @property
     def ready(self) -> bool:
-        return bool(self._families) and all(errand.ended for errand in self._families.values())
+        return bool(self._families) and all(call.ended for call in self._families.values())
 
     def prepare(self, problem: Problem) -> None:
         """For each slider's range, with the others where they stand."""
@@ -54,11 +54,16 @@ class Previews:
         families = {}
         for name in names:
             learn = partial(solve, problem, over=[name], device="cpu")
-            make = partial(Errand, learn, classroom.SPARE_CORES, MOST_SECONDS)
+            make = partial(BackgroundCall, learn, classroom.SPARE_CORES, MOST_SECONDS)
             families[name] = classroom.PREVIEWS.hold(_key(problem, name), make)
         self.close()
         self._problem = problem
         self._families = families
+
+    def drop_unfinished(self, moved: Collection[str]) -> None:
+        """A move outdates the other sliders' families, and learning those any further would hold up the drag."""
+        for name in [name for name, call in self._families.items() if not call.ended and name not in moved]:
+            classroom.PREVIEWS.release(self._families.pop(name))
 
     def at(self, problem: Problem) -> Solution | None:
         """The picture for a problem that differs from the prepared one by one slider's position."""
@@ -66,13 +71,13 @@ class Previews:
             return None
         before = self._problem.values
         moved = {name for name, value in problem.values.items() if value != before[name]}
-        for name, errand in self._families.items():
-            if errand.result and moved <= {name}:
-                return errand.result.at(**{name: problem.values[name]})
+        for name, call in self._families.items():
+            if call.result and moved <= {name}:
+                return call.result.at(**{name: problem.values[name]})
         return None
 
     def close(self) -> None:
-        for errand in self._families.values():
-            classroom.PREVIEWS.release(errand)
+        for call in self._families.values():
+            classroom.PREVIEWS.release(call)
         self._families = {}
         self._problem = None

@@ -11,14 +11,13 @@ from fpexplorer.problem import Problem
 from fpexplorer.results.family import Family
 from fpexplorer.results.solution import Solution
 from fpexplorer.settings import Settings, read_settings, values_of
-from fpexplorer.ui.state import starting
+from fpexplorer.ui.state import from_noise, starting
 from fpexplorer.ui.state.lessons import Lesson
 from fpexplorer.ui.state.place import History, Past, Place, fits_under
 from fpexplorer.ui.state.previews import free_sliders
 from fpexplorer.ui.state.showing import Showing
 
-NOISE_SECONDS = 15  # a typed equation that is far from settled after this long from noise gets the help of paths
-GAVE_WAY = "From noise, the weak form alone did not settle this equation, so simulated paths help instead."
+GAVE_WAY = "From noise, the weak form alone does not settle this equation, so simulated paths help instead."
 
 
 def lesson_place(lesson: Lesson, own: Settings) -> Place:
@@ -106,12 +105,12 @@ class Session(Showing):
         """
         fits = inherits and not self.lesson and fits_under(self.problem.equation, problem.equation)
         pin = self.pin if fits else None
-        from_noise = not hurry and (self._likes_noise if not problem.name else not self.settings.warm_start)
-        settings = read_settings(values_of(self._own_settings) | {"warm_start": not from_noise})
+        noisy = not hurry and (self._likes_noise if not problem.name else not self.settings.warm_start)
+        settings = read_settings(values_of(self._own_settings) | {"warm_start": not noisy})
         self._note()
         self._enter(Place(problem, settings, pinned=self._pinned if pin else None), pin)
         self.remark = remark
-        self._may_give_way = from_noise
+        self._may_give_way = noisy
 
     def retime(self, problem: Problem, remark: str = "", hurry: bool = False) -> None:
         """Turn to the same equation with another start or end time. The last picture stays until there is a new one."""
@@ -250,16 +249,16 @@ class Session(Showing):
         words = f"{cause[0].upper()}{cause[1:]}. So this is its evolution, and the {chosen} chosen for you."
         self._restart(starting.evolution_of(self.problem))
         self.pin = None
-        self.remark = words
+        self.remark = f"{words} {GAVE_WAY}" if GAVE_WAY in self.remark else words
 
     @property
     def _must_give_way(self) -> bool:
         if not (self._may_give_way and self._tuned and self._training) or self.settings.warm_start:
             return False
+        if starting.lacks_steady_state(self.refusal):
+            return False
         doubted = any("warm_start" in remark for remark in self._training.remarks)
-        failed = bool(self.failure) and not starting.lacks_steady_state(self.refusal)
-        left = self._training.snapshot and self._training.snapshot.seconds_left
-        dragging = self._training.seconds > NOISE_SECONDS and (left or 0) > NOISE_SECONDS / 2
-        return (
-            doubted or failed or dragging or bool(self.complete and self.check and self.check.verdict == "inaccurate")
-        )
+        stalled = any(map(from_noise.has_stalled, self._training.snapshots))
+        inaccurate = self.complete and self.check is not None and self.check.verdict == "inaccurate"
+        hopeless = self._training.snapshot is not None and not from_noise.can_work(self.problem)
+        return doubted or stalled or inaccurate or hopeless or bool(self.failure)

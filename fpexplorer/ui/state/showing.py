@@ -83,6 +83,7 @@ class Showing:
             self._given = self._member(family) if family else None
             return
         self.earlier = earlier
+        self.previews.drop_unfinished(moved)
         self._preview = self.previews.at(problem) if self._tuned else None
         if self.learning:
             self._close_trainer()
