@@ -1,8 +1,11 @@
-"""Passages and rates in one variable with no simulated path, from a chain that is refined until they stop moving."""
+"""Passages and rates in one variable with no simulated path, from a chain that is refined until they stop moving.
+
+Time is cut into spans, within which `stop` does not switch. In each, the paths move on the free stretches of the line.
+Those that find themselves in the stop region when a span begins are absorbed at once, and the others go on.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -10,69 +13,81 @@ import numpy as np
 import torch
 
 from fpexplorer.paths.chain import Unsuited
-from fpexplorer.paths.crossings import on_exits
 from fpexplorer.paths.exits import exits_of, require_start, resets
-from fpexplorer.paths.forcing import abrupt_times
-from fpexplorer.paths.passage_law import PassageLaw, Rate, passage_distances, stops_on_walls
+from fpexplorer.paths.passage_law import RIVAL_SHARES, PassageLaw, Rate, passage_distances
 from fpexplorer.paths.passages import Passages
+from fpexplorer.paths.propagation import CELLS, LOST, RATE_ROUNDING, Leg, Propagator
+from fpexplorer.paths.stop_ends import INSTANT, Span, StopLevel, free_point, spans_of
 from fpexplorer.paths.stops import NO_EXIT, Stops
-from fpexplorer.paths.stretch import Stretch
+from fpexplorer.paths.stretch import Stretch, quantile
+from fpexplorer.paths.window import window_in
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.work import checkpoint, found_once
+from fpexplorer.work import found_once
 
-CELLS = (150, 307, 601, 1213, 2411, 4801)  # by level. No mesh holds another's nodes, so that none errs just as it does
-STEP_TOLERANCE = 0.016  # of an Euler step's error on the coarsest level. A quarter of it halves the steps
-LEAST_STEPS = 24  # up to t_end, on the coarsest level
+START_NOISE = np.linspace(-8, 8, 2**14 + 1)  # Gaussian nodes, for a start that is spread out
 MOST_WORK = 1.0  # nominal seconds by which another level must be expected to end
 PATIENCE = 3  # times as long while there is no answer yet, since paths would take that long too
-STEP_SECONDS = (120e-6, 140e-9)  # nominal: a step's fixed part, and its part per node
-VARYING_COST = 3  # times as much, if each step has coefficients of its own
+LEVEL_COST = (3, 8)  # of a level, as a multiple of the last one's: without jumps, and with them
+MOST_STRETCHES = 32  # in all spans together
 WANTED = 6e-4  # the change from one level to the next, in a share or relative to a time, at which refinement ends
 BORNE = 4e-3  # beyond this, simulated paths do better
-FOLLOWED = 1e-9  # the share of survivors at which the steps end
-OLDEST = 1e250  # a time near the largest number
-FAINTEST = 1e-200  # a share that is still far from underflow
-MOST_ITERATIONS = 2000  # towards the survivors' long-time law
-RATE_ROUNDING = 1e-6  # relative: what those iterations and the far ends may leave, which refinement does not show
 
 Answer = TypeVar("Answer")
 
 
-def _shared_out(x: np.ndarray, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Each point's weight is shared between the nodes beside it, so that its mean stays."""
-    place = np.interp(x, nodes, np.arange(len(nodes)))
-    below = place.astype(int).clip(max=len(nodes) - 2)
-    above = weights * (place - below)
-    return np.bincount(below, weights - above, len(nodes)) + np.bincount(below + 1, above, len(nodes))
+def _start_of(level: StopLevel) -> tuple[np.ndarray, np.ndarray]:
+    """Points that have not been absorbed, and their weights. A rate needs no start, so any point will do for it."""
+    equation = level.equation
+    initial = equation.initial
+    if initial is None:
+        return np.array([resets(equation)[0][2] if resets(equation) else free_point(level)], float), np.ones(1)
+    x = initial.centre
+    weights = np.ones(x.shape[-1])
+    if initial.width.any():
+        x = initial.push(torch.from_numpy(START_NOISE)[None])
+        weights = np.exp(-(START_NOISE**2) / 2)
+    x = equation.domain.fold(x)
+    alive = equation.domain.contains(x).numpy() & (level(x[0].numpy(), 0.0) > 0)
+    return x[0].numpy()[alive], weights[alive] / weights[alive].sum()
+
+
+def _joined(legs: list[Leg], at_once: list[Stops], outlasting: Stops, exits: int) -> PassageLaw:
+    """The law of all paths. Those that a switch has absorbed `at_once` leave through `stop`, which is the last exit."""
+    laws = [leg.law() for leg in legs]
+    for stops in at_once:
+        absorbed = np.zeros((2, exits))
+        absorbed[1, -1] = stops.weights.sum()
+        laws.append(PassageLaw(stops.times[0] * np.array([1 - INSTANT, 1]), absorbed, np.zeros(exits)))
+    times = np.unique(np.concatenate([[0], *(law.times for law in laws)]))
+    absorbed = np.array([[np.interp(times, law.times, column) for column in law.absorbed.T] for law in laws]).sum(0).T
+
+    def find_stops() -> Stops:
+        return Stops.joined(*(leg.stops() for leg in legs), *at_once, outlasting)
+
+    return PassageLaw(times, absorbed, laws[len(legs) - 1].tail, never=legs[-1].escaped.sum(), find_stops=find_stops)
 
 
 class Backward:
-    """Each level has about twice the nodes and the steps of the last, and puts its nodes where that found the paths."""
+    """For one equation. It raises `Unsuited` where it cannot be trusted, or would take too long."""
 
     def __init__(self, equation: Equation) -> None:
+        if equation.dimension > 1 or equation.model.means or equation.domain.needs_paths:
+            raise Unsuited
         self._equation = equation
-        self._stretch = stretch = Stretch(equation)
-        # Takes what leaves through the two ends to the exits. What leaves through a trap is never absorbed.
-        self._to_exits = np.array([[end == k for k in range(len(exits_of(equation)))] for end in stretch.exits], float)
-        self._traps = np.array([equation.t_end is None and stretch.traps(k) for k in range(2)])
-        self._leaks = self._to_exits.any(1) | self._traps
-        self._kept = slice(int(self._leaks[0]), -1 if self._leaks[1] else None)
-        self._crowding: tuple[np.ndarray, np.ndarray] | None = None
+        self._spans = spans_of(equation)
+        level = StopLevel(equation, self._spans[0])
+        self._start = _start_of(level)
+        if len(self._spans) > MOST_STRETCHES or not np.isfinite(self._start[0]).any():
+            raise Unsuited
+        self._order = 1 if equation.jumps else 2  # jumps make the solution singular at an exit
         self._work = 0.0
+        self._first = Propagator(Stretch.round_paths(level, *self._start), self._spend)
+        self._propagators = {self._spans[0]: [self._first]}
 
-    def _nodes(self, level: int) -> np.ndarray:
-        x, shares = self._stretch.plain_mesh(level)
-        if self._crowding is not None:
-            shares = (shares + np.interp(x, *self._crowding)) / 2
-        return np.unique(np.interp(np.linspace(0, shares[-1], CELLS[level] + 1), shares, x))
-
-    def _crowd(self, nodes: np.ndarray, snapshots: list[np.ndarray]) -> None:
-        """The next mesh follows the cube root of the density, averaged over the snapshots."""
-        roots = np.cbrt(np.abs(snapshots) * np.gradient(nodes)[self._kept] ** 2)
-        wanted = np.zeros(len(nodes))
-        wanted[self._kept] = (roots / roots.sum(1, keepdims=True).clip(1e-300)).mean(0)
-        below = np.r_[0, (wanted[1:] + wanted[:-1]).cumsum()]
-        self._crowding = nodes, below / below[-1]
+    def _spend(self, seconds: float) -> None:
+        self._work += seconds
+        if self._work > (PATIENCE + 1) * MOST_WORK:
+            raise Unsuited
 
     def _refined(
         self, answer_at: Callable[[int], Answer], change: Callable[[Answer, Answer], float]
@@ -84,131 +99,86 @@ class Backward:
             before = self._work
             answers.append(answer_at(level))
             moved = change(*answers[-2:])
-            expected = self._work + 3 * (self._work - before)
+            expected = self._work + LEVEL_COST[bool(self._equation.jumps)] * (self._work - before)
             if moved < WANTED or expected > MOST_WORK * (1 if moved < BORNE else PATIENCE):
                 break
         if not moved < BORNE:
             raise Unsuited
         return tuple(answers[:-4:-1])
 
-    def _goals(self, level: int) -> np.ndarray:
-        """Times that no step passes."""
-        t_end = self._equation.t_end
-        if t_end is None:
-            return np.array([OLDEST])
-        times = np.union1d(abrupt_times(self._equation), np.linspace(0, t_end, LEAST_STEPS + 1))
-        return np.interp(np.arange(1, (len(times) - 1) * 2**level + 1) / 2**level, np.arange(len(times)), times)
+    def _propagator_for(self, stop: StopLevel, x: np.ndarray, weights: np.ndarray) -> Propagator:
+        """On the stretch that holds the median of these points. It is kept for the finer levels."""
+        known = self._propagators.setdefault(stop.span, [])
+        for propagator in known:
+            if propagator.stretch.holds(quantile(x, weights, [0.5])):
+                return propagator
+        if sum(map(len, self._propagators.values())) >= MOST_STRETCHES:
+            raise Unsuited
+        known.append(Propagator(Stretch.round_paths(stop, x, weights), self._spend))
+        return known[-1]
 
-    def _law_at(self, level: int) -> PassageLaw:
-        stretch = self._stretch
-        t_end = self._equation.t_end
-        nodes = self._nodes(level)
-        goals = self._goals(level)
-        start = _shared_out(stretch.start, stretch.weights, nodes)
-        masses = start[self._kept]
-        chain = stretch.chain(nodes, self._leaks, 0.0, goals[0] if t_end else 0.0)
-        dt = 2.0 ** np.floor(np.log2(min(1 / (masses @ (chain.down + chain.up)), goals[0])))
-        cost = (STEP_SECONDS[0] + STEP_SECONDS[1] * len(nodes)) * (VARYING_COST if stretch.varies else 1)
-        times = [0.0]
-        outflows = [np.zeros(2)]
-        at_once = start[[0, -1]] * self._leaks
-        snapshots = []
-        while (t := times[-1]) < goals[-1] and (left := np.abs(masses).sum()) > FOLLOWED:
-            checkpoint()
-            goal = goals[np.searchsorted(goals, t, "right")]
-            later = goal if t + 1.001 * dt > goal else t + dt
-            if stretch.varies:
-                chain = stretch.chain(nodes, self._leaks, t, later)
-            moved, outflow, correction = chain.step(masses, dt if later < goal else later - t)
-            # The distance that mass has been moved, counted in nodes, and the change in what has left.
-            shifts = correction.cumsum()
-            excess = (np.abs(shifts).mean() + abs(shifts[-1])) / (STEP_TOLERANCE / 4**level * left**0.75)
-            self._work += cost
-            if self._work > (PATIENCE + 1) * MOST_WORK or not np.isfinite(excess) or later == t:
-                raise Unsuited
-            if excess > 2:
-                dt /= 2
-                continue
-            dt *= 2 if excess < 0.4 and dt < 2 * (later - t) else 1
-            masses = moved
-            times.append(later)
-            outflows.append(outflow + at_once * (not t))
-            snapshots += [masses] * (len(times) % 2**level == 0)
-        self._crowd(nodes, snapshots or [masses])
-        gone = np.cumsum(outflows, 0)
-        if t_end is None:
-            gone *= (1 - masses.sum()) / gone[-1].sum()  # or the steps' rounding would pass for late survivors
-            visits = chain.visits(masses.clip(0))
-            last = chain.outflow(visits)  # where the few that are left will go, after a wait with the right mean
-            escaped = (gone[-1] + last) * self._traps
-            rates = last * ~self._traps * np.nan_to_num(last.sum() / visits.sum() / (last @ ~self._traps), posinf=0)
-            if times[-1] >= OLDEST:
-                raise Unsuited
-            rest = Stops.of(np.inf, NO_EXIT, stretch.ends[:, None], escaped)
-            law = PassageLaw(np.array(times), gone @ self._to_exits, rates @ self._to_exits, never=escaped.sum())
-        else:
-            if np.abs(masses[[0, -1]] * stretch.open).sum() > FOLLOWED:
-                raise Unsuited
-            rest = Stops.of(t_end, NO_EXIT, *self._spread_out(stretch.placed(nodes, times[-1]), masses))
-            law = PassageLaw(np.array(times), gone @ self._to_exits, np.zeros(self._to_exits.shape[1]))
-            rates = np.zeros(2)
-        by_end = replace(law, absorbed=gone * ~self._traps, tail=rates)
-        return replace(law, find_stops=partial(self._stops, by_end, rest))
+    def _law_at(self, spans: list[Span], level: int) -> PassageLaw:
+        equation = self._equation
+        exits = len(exits_of(equation))
+        x, weights = self._start
+        legs = []
+        at_once = []
+        for span in spans:
+            stop = StopLevel(equation, span)
+            free = stop(x, span.first) > 0
+            if weights[~free].sum() > LOST:
+                at_once.append(Stops.of(span.first, exits - 1, x[~free, None], weights[~free]))
+            free &= equation.domain.contains(torch.from_numpy(x)[None], span.first).numpy()
+            new: list[Leg] = []
+            while weights[free].sum() > LOST:
+                propagator = self._propagator_for(stop, x[free], weights[free])
+                held = free & propagator.stretch.holds(x)
+                if not held.any() or (new and span.endless):  # an endless law has one tail only
+                    raise Unsuited
+                new.append(propagator.leg(level, x[held], weights[held]))
+                free &= ~held
+            legs += new
+            x = np.concatenate([[], *(leg.x for leg in new)])
+            weights = np.concatenate([[], *(leg.weights for leg in new)])
+            if not new:
+                break
+        outlasting = Stops.of(equation.t_end or np.inf, NO_EXIT, x[:, None], weights * bool(equation.t_end))
+        return _joined(legs, at_once, outlasting, exits)
 
-    def _spread_out(self, nodes: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Places and weights under a density that is linear between the nodes, so that a threshold may cut a cell."""
-        parts = 32
-        heights = np.zeros(len(nodes))
-        heights[self._kept] = masses.clip(0) / np.convolve(np.diff(nodes), [0.5, 0.5])[self._kept]
-        x = np.interp((np.arange(parts * (len(nodes) - 1)) + 0.5) / parts, np.arange(len(nodes)), nodes)
-        return x[:, None], np.interp(x, nodes, heights) * np.diff(nodes).repeat(parts) / parts
-
-    def _stops(self, by_end: PassageLaw, rest: Stops) -> Stops:
-        """A stop condition may end both sides, which are then one exit with two places."""
-        stretch = self._stretch
-        stops = stops_on_walls(by_end, [partial(stretch.end_at, k) for k in range(2)])
-        exits = self._to_exits.argmax(1)[stops.exits]
-        numbers = torch.tensor(list(exits_of(self._equation)))[exits]
-        places = on_exits(
-            self._equation, numbers, torch.from_numpy(stops.places.T), torch.from_numpy(stops.times)[None]
-        )
-        return Stops.joined(stops._replace(exits=exits, places=places.T.numpy()), rest)
-
-    def law(self) -> PassageLaw:
+    def _law_over(self, spans: list[Span]) -> PassageLaw:
         def change(coarse: PassageLaw, fine: PassageLaw) -> float:
             """Where paths may stay for good, the others' mean time may be infinite too, and is not waited for."""
             in_mean = 0 if fine.never else abs(coarse.mean_time / fine.mean_time - 1)
             return max(passage_distances(coarse, fine).max(), in_mean)
 
-        fine, coarse, coarsest = self._refined(self._law_at, change)
-        return fine.beside(coarse, coarsest)
+        fine, coarse, coarsest = self._refined(partial(self._law_at, spans), change)
+        return fine.beside(coarse, coarsest, order=self._order)
 
-    def _rate_at(self, level: int) -> np.ndarray:
-        """With `reset`, one over the mean time from there. Otherwise the lowest eigenvalue, by inverse iteration."""
-        nodes = self._nodes(level)
-        chain = self._stretch.chain(nodes, self._leaks)
-        if returning := resets(self._equation):
-            masses = _shared_out(np.array([returning[0][2]]), np.ones(1), nodes)[self._kept]
-        else:
-            masses = _shared_out(self._stretch.start, self._stretch.weights, nodes)[self._kept]
-        for _ in range(MOST_ITERATIONS):
-            checkpoint()
-            visits = chain.visits(masses)
-            # No node may still be gaining, however little it holds: it may lie in a safer well.
-            gain = np.max(visits / visits.sum() / masses.clip(FAINTEST))
-            masses = visits / visits.sum()
-            if returning or gain < 1 + RATE_ROUNDING / 10:
-                self._crowd(nodes, [masses])
-                return chain.outflow(masses) @ self._to_exits
-        raise Unsuited
+    def law(self) -> PassageLaw:
+        """If the noise is weak, the paths first travel in a window."""
+        whole, *later = self._spans
+        with suppress(Unsuited):
+            window = window_in(self._first.stretch, *self._start)
+            self._propagators[window.span] = [Propagator(window, self._spend)]
+            rest = [] if window.span == whole else [Span(window.span.last / (1 - INSTANT), whole.last)]
+            return self._law_over([window.span, *rest, *later])
+        self._propagators[whole] = [self._first]
+        return self._law_over(self._spans)
 
     def rate(self) -> Rate:
         returning = resets(self._equation)
-        if self._traps.any() or len(returning) not in (0, self._to_exits.shape[1]):
+        stretch = self._first.stretch
+        x, weights = (np.array([returning[0][2]], float), np.ones(1)) if returning else self._start
+        trapped = any(end.leaks and end.exit is None for end in stretch.ends)
+        if trapped or not stretch.holds(x).all() or len(returning) not in (0, len(exits_of(self._equation))):
             raise Unsuited
-        rates = self._refined(self._rate_at, lambda coarse, fine: abs(coarse.sum() / fine.sum() - 1))
-        fine, coarse, coarsest = (rate.sum() for rate in rates)
-        return Rate(rates[0], float(max(abs(fine - coarse) / 2, abs(fine - coarsest) / 10, RATE_ROUNDING * fine)))
+        rates = self._refined(
+            lambda level: self._first.rates(level, x, weights, bool(returning)),
+            lambda coarse, fine: abs(coarse.sum() / fine.sum() - 1),
+        )
+        fine, *coarser = np.sum(rates, 1)
+        errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES[self._order]
+        return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine)))
 
 
 class BestPassages:

@@ -11,6 +11,7 @@ M only moves mass between neighbours, and the shares and the mean times do not d
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from scipy.linalg import lapack
 
 SMALL_PECLET = 1e-3  # below this, a series takes the place of a difference that would cancel
 SAFE_PIVOTS = 1e-10  # a rate above this share of the fastest hop's survives the subtractions of a plain elimination
+LEAST_LENT = -0.5  # it is −1/12 or more on an even mesh, but has no bound where a drift with no noise comes to rest
 # Implicit Euler steps in so many parts, with these weights, add up to a step of fourth order (Richardson).
 EXTRAPOLATION = {1: -1 / 6, 2: 4, 3: -27 / 2, 4: 32 / 3}
 
@@ -44,6 +46,8 @@ class Chain:
     lent_up: np.ndarray
     _factors: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
+    faintest: ClassVar[float] = 1e-200  # the least share at a node that is more than rounding or underflow
+
     @classmethod
     def of_cells(cls, widths: np.ndarray, drift: np.ndarray, diffusion: np.ndarray) -> "Chain":
         """From the cells' coefficients. Both ends reflect.
@@ -64,8 +68,8 @@ class Chain:
         return cls(
             down=np.r_[0, stiffness[0]] / masses,
             up=np.r_[stiffness[1], 0] / masses,
-            lent_down=np.r_[0, (lent - lean) / 2 * cells] / masses,
-            lent_up=np.r_[(lent + lean) / 2 * cells, 0] / masses,
+            lent_down=(np.r_[0, (lent - lean) / 2 * cells] / masses).clip(LEAST_LENT),
+            lent_up=(np.r_[(lent + lean) / 2 * cells, 0] / masses).clip(LEAST_LENT),
         )
 
     def part(self, kept: slice) -> "Chain":
@@ -99,30 +103,39 @@ class Chain:
         return lapack.dgttrs(*self._factors[rate], masses)[0]
 
     def outflow(self, visits: np.ndarray) -> np.ndarray:
-        """What leaves through the lower and the upper end during these visits."""
-        return np.array([self.down[0] * visits[0], self.up[-1] * visits[-1]])
+        """What leaves through the lower and the upper end during these visits, with a column for each way to."""
+        return np.array([[self.down[0] * visits[0]], [self.up[-1] * visits[-1]]])
 
-    def _euler(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
-        """The masses and the outflow after implicit Euler steps."""
-        rate = parts / dt
-        own, from_above, from_below = self._diagonals
-        outflow = np.zeros(2)
-        for _ in range(parts):
-            visits = self.visits(masses, rate)
-            outflow += self.outflow(visits)
-            visits *= rate
-            masses = own * visits
-            masses[:-1] += from_above * visits[1:]
-            masses[1:] += from_below * visits[:-1]
-        return masses, outflow
+    @property
+    def pace(self) -> np.ndarray:
+        """The rate at which each node is left."""
+        return self.down + self.up
 
     @cached_property
     def _diagonals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of M."""
         return 1 - self.lent_down - self.lent_up, self.lent_down[1:], self.lent_up[:-1]
 
+    def masses_of(self, p: np.ndarray) -> np.ndarray:
+        """M p."""
+        own, from_above, from_below = self._diagonals
+        masses = own * p
+        masses[:-1] += from_above * p[1:]
+        masses[1:] += from_below * p[:-1]
+        return masses
+
+    def _euler(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
+        """The masses after implicit Euler steps, and the visits during them."""
+        rate = parts / dt
+        all_visits = np.zeros(len(masses))
+        for _ in range(parts):
+            visits = self.visits(masses, rate)
+            all_visits += visits
+            masses = self.masses_of(rate * visits)
+        return masses, all_visits
+
     def step(self, masses: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The masses and the outflow after a step, and what halving an Euler step changes in the masses."""
-        moved, outflows = zip(*(self._euler(masses, dt, parts) for parts in EXTRAPOLATION), strict=True)
+        """The masses after a step, the visits during it, and what halving an Euler step changes in the masses."""
+        moved, visits = zip(*(self._euler(masses, dt, parts) for parts in EXTRAPOLATION), strict=True)
         weights = np.array(list(EXTRAPOLATION.values()))
-        return weights @ moved, weights @ outflows, moved[1] - moved[0]
+        return weights @ moved, weights @ visits, moved[1] - moved[0]

@@ -47,6 +47,19 @@ def require_start(equation: Equation) -> None:
         raise ProblemError("initial", "a passage needs a start", hint)
 
 
+def hides_crossings(equation: Equation) -> bool:
+    """Whether a path can leave and come back within a step, in a way that no Brownian bridge accounts for.
+
+    Stable noise does that. So does a stop region that ends on the seam of a circle, where its level has a step.
+    """
+    domain = equation.domain
+    if equation.stop_level is None or not domain.has_periods:
+        return bool(equation.model.flights)
+    seams = (torch.where(domain.periodic, end, equation.example) for end in (domain.low, domain.high))
+    below, above = (equation.stop_level(x, equation.t_end or 0.0) for x in seams)
+    return bool(equation.model.flights) or bool((below * above < 0).any())
+
+
 def gaps_of(equation: Equation, x: Tensor, t: float = 0.0) -> Tensor:
     """How far each path is from each exit, in that exit's own units."""
     levels = [] if equation.stop_level is None else [equation.stop_level(x, t)]

@@ -1,13 +1,24 @@
 """The density of the passage time, and its error."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from fpexplorer.paths.passage_law import PassageLaw
+from fpexplorer.paths.stop_ends import INSTANT
 from fpexplorer.paths.stops import Stops
 
 SMOOTHED = 0.1  # for a simulated density, steps are merged until they hold this share of the absorbed or the survivors
 LATE_WINDOWS = 100  # each of which holds that share of the survivors, after the simulation's end
+
+
+def _without_instants(law: PassageLaw) -> PassageLaw:
+    """What a stop condition absorbs in the instant when it switches on has no density."""
+    lasting = np.r_[True, np.diff(law.times) > 1.5 * INSTANT * law.times[1:]]
+    at_once = (np.diff(law.absorbed, axis=0, prepend=0) * ~lasting[:, None]).cumsum(0)
+    absorbed = (law.absorbed - at_once)[lasting]
+    return replace(law, times=law.times[lasting], absorbed=absorbed, never=law.never + at_once[-1].sum())
 
 
 def _knots(law: PassageLaw) -> np.ndarray:
@@ -22,6 +33,7 @@ def _knots(law: PassageLaw) -> np.ndarray:
 
 def density(law: PassageLaw, t: np.ndarray, exits: list[int]) -> np.ndarray:
     """The slope of the share that has left through these exits, from a monotone cubic through the law's table."""
+    law = _without_instants(law)
     knots = _knots(law)
     last = law.times[-1]
     slopes = PchipInterpolator(law.times[knots], law.absorbed[knots][:, exits]).derivative()(t.clip(max=last))
@@ -47,7 +59,8 @@ def density_error(law: PassageLaw, t: np.ndarray, exits: list[int]) -> np.ndarra
     if not law.simulated:
         gaps = [share * np.abs(density(rival, t, exits) - density(law, t, exits)) for share, rival in law.rivals]
         return np.max([0 * t, *gaps], 0)
-    edges = law.times[_knots(law)]
+    smooth = _without_instants(law)
+    edges = smooth.times[_knots(smooth)]
     if law.tail.any():
         edges = np.r_[edges, edges[-1] + np.arange(1, LATE_WINDOWS + 1) * 2 * SMOOTHED / law.tail.sum()]
     near = (np.searchsorted(edges, t)[..., None] + [-1, 0, 1]).clip(1, len(edges) - 1)

@@ -11,13 +11,14 @@ from fpexplorer.paths import clouds
 from fpexplorer.paths.cohort import LEAST_PATHS, Cohort, exit_shares
 from fpexplorer.paths.crossings import Crossings
 from fpexplorer.paths.ensemble import Ensemble
-from fpexplorer.paths.exits import exits_of, require_start, resets, sweeping_step, without_reset
+from fpexplorer.paths.exits import exits_of, hides_crossings, require_start, resets, sweeping_step, without_reset
 from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.passage_law import PassageLaw, Rate
 from fpexplorer.paths.settling import BLOCK, SteadyEnsemble
 from fpexplorer.paths.splitting import event_rates
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.stepping import Scheme, Step, Stepper, lost_paths
+from fpexplorer.paths.stop_ends import spans_of, with_sharp_switches
 from fpexplorer.paths.survivors import MOST_ABSORBED, Survivors, first_step, nearness, opened
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import announce, found_once
@@ -28,6 +29,7 @@ AGE_SHARE = 1 / 16  # the longest step, as a share of the time so far
 SHORTEST_SHARE = 1e-4  # and the shortest, which a cloud with no noise would go on shortening
 OLDEST = 1e15  # in first steps: paths that are left by then stay
 END_STEPS = (200, 4000)  # up to t_end: the least, and the most that a wall may ask for
+HIDDEN_FINENESS = 4  # times as many steps, of as many times fewer paths, where a step can hide a crossing
 FOLLOWED = 1e-4  # the share of survivors at which the simulation ends
 LONG_WAIT = 128  # steps; survivors of which under a quarter leave in so many are handed to the long-time law
 SETTLING_PATHS = 2048
@@ -52,7 +54,8 @@ class Passages:
     def __init__(self, equation: Equation, seed: int, roughness: int = 1, scheme: type[Scheme] = Stepper) -> None:
         self._scheme = scheme
         self._equation = equation
-        self._first = without_reset(equation)
+        self._first = with_sharp_switches(without_reset(equation))
+        self._fineness = HIDDEN_FINENESS if hides_crossings(equation) else 1
         self._seed = seed
         self._roughness = roughness
         numbers = list(exits_of(equation))
@@ -94,7 +97,7 @@ class Passages:
         equation = settled.equation
         x = settled.x.repeat(1, 1, max(1, COUNTED_PATHS // SETTLING_PATHS // self._roughness))
         ensemble = SteadyEnsemble(equation, x, settled.random, scheme=self._scheme)
-        ensemble.fineness = RATE_FINENESS
+        ensemble.fineness = RATE_FINENESS * self._fineness
         ensemble.chosen = settled.chosen
         ensemble.run(2 * BLOCK)
         crossings = Crossings(ensemble)
@@ -160,7 +163,7 @@ class Passages:
         return torch.cat(found, -1)
 
     def _start(self, random: torch.Generator) -> Tensor:
-        count = max(START_NUMBERS // self._equation.dimension, LEAST_PATHS) // self._roughness**2
+        count = max(START_NUMBERS // self._equation.dimension, LEAST_PATHS) // (self._roughness**2 * self._fineness)
         if self._equation.initial is not None:
             return first_cloud(self._first, 1, count, random)
         require_start(self._equation)
@@ -171,11 +174,15 @@ class Passages:
         random = self._source(purpose)
         return Cohort(Ensemble(self._first, self._start(random), random, scheme=self._scheme))
 
+    def _goals(self) -> np.ndarray:
+        """Times that no step passes. The last is t_end, or infinite."""
+        return np.union1d(abrupt_times(self._equation), spans_of(self._equation))
+
     def _coarser(self, times: list[float], implicit: list[bool], rate: Rate | None) -> list[tuple[float, PassageLaw]]:
         """Other paths, with every second step left out. At first order, the difference is the error of the step."""
         announce("measuring the error of the time step")
         cohort = self._cohort(2)
-        goals = {*abrupt_times(self._equation), times[-1]}
+        goals = {*self._goals(), times[-1]}
         for i, later in enumerate(times[1:]):
             if (i % 2 or later in goals) and cohort.survival:
                 cohort.tried(later, implicit[i])
@@ -190,7 +197,7 @@ class Passages:
         cohort = self._cohort(0)
         times = cohort.times
         t_end = equation.t_end or np.inf
-        goals = np.r_[abrupt_times(self._equation), t_end]
+        goals = self._goals()
         first = allowed = first_step(equation, cohort.x, t_end / END_STEPS[0], cohort.paths.random)
         shortest = (equation.t_end or 0) / END_STEPS[1]
         settled = rate = None
@@ -210,7 +217,8 @@ class Passages:
             if len(times) < 4 or len(times) % 8 == 0:
                 pace = cohort.ready().pace(min(t_end / END_STEPS[0], 4 * allowed), shortest)
                 swept = max(float(sweeping_step(equation, cohort.x, t, pace.plain_dt)), SHORTEST_SHARE * t, first)
-            later = min(t + min(float(pace.dt), swept, allowed, max(first, AGE_SHARE * t)), float(goals[goals > t][0]))
+            dt = min(float(pace.dt), swept, allowed, max(first, AGE_SHARE * t)) / self._fineness
+            later = min(t + dt, float(goals[goals > t][0]))
             share = cohort.tried(later, pace.implicit and t > 0)
             if share > 2 * MOST_ABSORBED and later - t > SHORTEST_SHARE * max(t, first):
                 allowed = (later - t) / 3

@@ -52,9 +52,7 @@ class Equation:
         self.means: dict[str, Tensor] = {}
         self.jumps: list[Jumps] = [Poisson(term, model.scope, varied) for term in model.jumps]
         self.jumps += [Stable(term, model.scope, varied) for term in model.flights]
-        level = model.stop and level_of(model.stop)
-        self._stop_level = None if level is None else evaluator([level], model.scope, varied)
-        self._stop_descent = None if level is None else typed_drift(None, level, model.scope, varied)
+        self._stop_level, self._stop_descent = self._compile_stop(model.stop)
         self._functions: dict[str, Written] = {}  # the coefficients that are Python functions, by field
         self._drift = self._compile_drift(varied)
         self.potential = self._compile_potential(varied)
@@ -138,6 +136,19 @@ class Equation:
             cause = f"the function gives shape {tuple(shape)} for each point"
             raise ProblemError(where, cause, f"Return shape (count, {shapes[0][0]}).")
         return written
+
+    def _compile_stop(self, condition: formula.Node | None) -> tuple[Coefficient | None, Coefficient | None]:
+        """Its level, and minus the gradient of that."""
+        if (level := condition and level_of(condition)) is None:
+            return None, None
+        scope = self.model.scope
+        return evaluator([level], scope, self.settings), typed_drift(None, level, scope, self.settings)
+
+    def with_stop(self, condition: formula.Node | None) -> "Equation":
+        """The same equation, with its stop level taken from another form of the condition."""
+        other = copy(self)
+        other._stop_level, other._stop_descent = self._compile_stop(condition)
+        return other
 
     def _compile_drift(self, varied: Sequence[str]) -> Coefficient:
         drift = self.model.drift

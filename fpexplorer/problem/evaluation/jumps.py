@@ -19,8 +19,8 @@ from fpexplorer.problem.reading.entries import Scope
 from fpexplorer.problem.stated.boundaries import Time
 from fpexplorer.problem.stated.jumps import PoissonJumps, StableNoise
 
-MARK_REACH = 4.8  # in a mark's normal score, up to which its law is summed
-STABLE_DECADES = 6.0  # of the lengths of stable jumps that are summed one by one
+MARK_REACH = (4.8, 8.0)  # in a mark's normal score, up to which its law is summed: usually, and far out
+STABLE_DECADES = (6.0, 20.0)  # of the lengths of stable jumps that are summed one by one, likewise
 SMALL_JUMPS = 20.0  # jumps under a fifth of the cloud's spread count less towards the step, as a diffusion does
 MOST_PER_STEP = 32.0  # times the usual number of jumps in a step, however small they are
 PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)  # whose roots spread the marks evenly
@@ -59,8 +59,8 @@ class Jumps:
         """The real and the imaginary part of ψ in 𝒜 exp(iw·s) = ψ exp(iw·s), where ds/dx is `slope`."""
         raise NotImplementedError
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int) -> Landings:
-        """For a function on a line that is smooth over the length `finest`."""
+    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
+        """For a function on a line that is smooth over the length `finest`. With `far`, the rarest jumps count too."""
         raise NotImplementedError
 
     def pace(self, x: Tensor, inputs: Inputs, unit: Tensor) -> Tensor:
@@ -135,10 +135,10 @@ class Poisson(Jumps):
         rates = self.rate(x, inputs)[..., None, :, :]
         return (rates * (phases.cos() - 1)).sum(-2), (rates * phases.sin()).sum(-2)
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int) -> Landings:
+    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
         """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes."""
         index = torch.arange(nodes if self.marks else 1, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
-        scores = MARK_REACH * (2 * index + 1 - len(index)) / len(index)
+        scores = MARK_REACH[far] * (2 * index + 1 - len(index)) / len(index)
         levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES)]
         moves = self.moves(x.expand(len(index), *x.shape), inputs, lambda k: levels[k % len(levels)])
         return Landings(moves, (-scores.square() / 2).softmax(0) * self.rate(x, inputs))
@@ -176,10 +176,10 @@ class Stable(Jumps):
         real = -((phases.square() + 1e-30) ** (self.alpha(x, inputs)[..., None] / 2)).sum(-2)
         return real, torch.zeros_like(real)
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int) -> Landings:
+    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
         """Lengths in a geometric series. The first has the variance of all shorter ones, and the last their tail."""
         alpha = self.alpha(x, inputs)
-        spacing = STABLE_DECADES * math.log(10) / (nodes // 2)
+        spacing = STABLE_DECADES[far] * math.log(10) / (nodes // 2)
         logs = spacing * torch.arange(nodes // 2, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
         inner = torch.lgamma(1 + alpha).exp() * torch.sinc(1 - alpha / 2) / 2  # c/(2 − α), which is 1 for α = 2
         rates = (2 - alpha) * inner * spacing * (-alpha * logs).exp()
@@ -193,4 +193,4 @@ class Stable(Jumps):
         return (self.sizes(x, inputs).abs() / unit).amax(-2, keepdim=True) ** self.alpha(x, inputs)
 
     def extreme_moves(self, x: Tensor, inputs: Inputs) -> list[Tensor]:
-        return [side * 10**STABLE_DECADES * self.sizes(x, inputs) for side in (1, -1)]
+        return [side * 10 ** STABLE_DECADES[0] * self.sizes(x, inputs) for side in (1, -1)]
