@@ -10,11 +10,11 @@ from fpexplorer.problem import Equation
 from fpexplorer.problem.stated.domain import Domain
 
 NUDGE = 2e-3  # in spreads: small against any feature of a density, and large against a network's rounding
-DRAIN_MARGIN = 0.15  # in spreads: the current changes only with the square of the distance
+EXIT_MARGIN = 0.15  # in spreads: the current changes only with the square of the distance
 WALL_SHARE = 1 / 16  # of the distance to a wall, beside which a density may go like a power
 
 
-def _off_drains(domain: Domain, x: Tensor, t: float, spread: Tensor) -> Tensor:
+def _off_absorbing_walls(domain: Domain, x: Tensor, t: float, spread: Tensor) -> Tensor:
     """Points just inside an absorbing wall, moved a little farther in.
 
     So little mass lies there that the current is all but the same, and the network's slope cannot be trusted.
@@ -22,7 +22,7 @@ def _off_drains(domain: Domain, x: Tensor, t: float, spread: Tensor) -> Tensor:
     x = x.clone()
     for wall in domain.drains:
         gap = wall.gap(x, t)
-        x[wall.rows] += wall.side * (DRAIN_MARGIN * spread[wall.rows] - gap).clamp(min=0) * (gap >= 0)
+        x[wall.rows] += wall.side * (EXIT_MARGIN * spread[wall.rows] - gap).clamp(min=0) * (gap >= 0)
     return x
 
 
@@ -32,7 +32,7 @@ def current(equation: Equation, density: Callable[[Tensor], Tensor], x: Tensor, 
         raise ProblemError("current", "jumps carry probability from afar, so it has no local current", "Use density().")
     domain = equation.domain
     low, high = domain.bounds_at(t)
-    x = _off_drains(domain, x, t, spread)
+    x = _off_absorbing_walls(domain, x, t, spread)
     low = low.masked_fill(domain.periodic, -torch.inf)
     high = high.masked_fill(domain.periodic, torch.inf)
     gap = torch.minimum(x - low, high - x)

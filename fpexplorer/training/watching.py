@@ -23,13 +23,13 @@ class LiveFigure:
 
     def __init__(self, request: Request, problem: Problem, snapshots: Callable[[], Sequence[Snapshot]]) -> None:
         self._request = request
-        self._frames = snapshots
+        self._snapshots = snapshots
         self._compared: Problem | None = None
         self._comparison: Comparison | None = None
         self._figure = request.chosen_kind(problem.equation).blank("Waiting for the first samples.")
 
     def draw(self) -> Figure:
-        if not (snapshots := self._frames()):
+        if not (snapshots := self._snapshots()):
             return self._figure
         solution = snapshots[-1].solution
         problem = solution.trained.problem

@@ -22,7 +22,7 @@ DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
 ROUNDS = 2  # a variable's wall may rest on another's, as an integral's on its positive rate
 
-Coefficients = Callable[[Tensor], tuple[Tensor, Tensor]]
+DriftAndVariances = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Prober:
     `starts` are points from the initial law, if there is one, and `points` are any points.
     """
 
-    coefficients: Coefficients
+    coefficients: DriftAndVariances
     points: Tensor
     starts: Tensor | None
 

@@ -30,7 +30,7 @@ _TABLES = ("parameters", "definitions", "domain", "paper")
 _DEFAULTS: dict[str, object] = {"name": "", "description": "", "calculus": "ito"} | {key: {} for key in _TABLES}
 
 Entry = float | str  # a number or a formula
-Coefficient = Entry | Sequence[Any] | Callable[..., Tensor]
+CoefficientEntry = Entry | Sequence[Any] | Callable[..., Tensor]
 
 
 def _field(label: str, doc: str, default: object = None) -> Any:
@@ -112,10 +112,10 @@ class Problem(param.Parameterized):
         description: str = "",
         variables: str | Sequence[str] | None = None,
         dimension: int | None = None,
-        drift: Coefficient | None = None,
-        potential: Coefficient | None = None,
-        noise: Coefficient | None = None,
-        diffusion_tensor: Coefficient | None = None,
+        drift: CoefficientEntry | None = None,
+        potential: CoefficientEntry | None = None,
+        noise: CoefficientEntry | None = None,
+        diffusion_tensor: CoefficientEntry | None = None,
         calculus: str = "ito",
         t_end: Entry | None = None,
         stop: str | None = None,

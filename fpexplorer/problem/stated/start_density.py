@@ -16,7 +16,7 @@ REFINEMENTS = 3  # of the grid, each towards the mass that the one before has fo
 KEPT_SHARE = 0.1  # of the edges stay spread as they were, in case a peak was missed
 MOST_FAR_MASS = 1e-3  # in the last decade before FARTHEST; a density with more has no finite integral
 
-Density = Callable[[Tensor], Tensor]  # from points (dimension, count) to values that broadcast to (1, count)
+DensityFunction = Callable[[Tensor], Tensor]  # from points (dimension, count) to values that broadcast to (1, count)
 
 
 def _refuse(cause: str, hint: str) -> ProblemError:
@@ -34,7 +34,7 @@ def _first_edges(low: float, high: float, cells: int) -> np.ndarray:
     return np.unique(low + distances if np.isfinite(low) else high - distances)
 
 
-def _masses(density: Density, edges: list[np.ndarray]) -> np.ndarray:
+def _masses(density: DensityFunction, edges: list[np.ndarray]) -> np.ndarray:
     """Each cell's share by the midpoint rule. Where the formula is undefined there is no mass."""
     centres = np.stack(np.meshgrid(*[(axis[1:] + axis[:-1]) / 2 for axis in edges], indexing="ij"))
     points = torch.from_numpy(centres.reshape(len(edges), -1))
@@ -71,7 +71,7 @@ def _invert(edges: np.ndarray, masses: np.ndarray, uniforms: np.ndarray) -> np.n
     return np.interp(uniforms * cumulative[-1], cumulative, edges)
 
 
-def points_of(density: Density, low: Tensor, high: Tensor) -> Tensor:
+def points_of(density: DensityFunction, low: Tensor, high: Tensor) -> Tensor:
     """Points (dimension, POINTS) from an unnormalised density between bounds, by inverting it one axis at a time."""
     dimension = len(low)
     if dimension not in CELLS:

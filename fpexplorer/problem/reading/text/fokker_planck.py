@@ -34,7 +34,7 @@ ROUNDING = 1e-9  # a sum this much smaller than its terms is zero
 
 
 @dataclass
-class _Prober:
+class _RandomPoints:
     """Values of formulas at fixed random points, times and means."""
 
     scope: Scope
@@ -75,13 +75,13 @@ class _Prober:
         return bool(defined.any() and (values.abs() <= bound)[defined].all())
 
 
-def _halved(tree: Node) -> Node | None:
+def _doubled(tree: Node) -> Node | None:
     """Twice a formula, if it has a ½ to cancel."""
     if tree.op == "number":
         return formula.number(2 * tree.value)
     if tree.op == "/" and tree.operands[1].equals(2):
         return tree.operands[0]
-    if tree.op in ("*", "/") and (left := _halved(tree.operands[0])) is not None:
+    if tree.op in ("*", "/") and (left := _doubled(tree.operands[0])) is not None:
         return left * tree.operands[1] if tree.op == "*" else left / tree.operands[1]
     return None
 
@@ -91,16 +91,16 @@ def _tensor(form: Form, variables: list[str]) -> Typed:
 
     def entry(first: str, second: str) -> Node:
         g = form.get(tuple(sorted((first, second))), ZERO)
-        return g if first != second else _halved(g) or forms.times(TWO, g)
+        return g if first != second else _doubled(g) or forms.times(TWO, g)
 
     if all(len(set(alpha)) < 2 for alpha in form):
         return Typed([entry(name, name) for name in variables])
     return Typed([entry(first, second) for first in variables for second in variables], len(variables))
 
 
-def _is_negative(tensor: Typed, prober: _Prober) -> bool:
+def _is_negative(tensor: Typed, points: _RandomPoints) -> bool:
     """Whether the tensor has a negative eigenvalue wherever it is defined. In part of space, paths may keep away."""
-    entries = torch.cat([prober.values(tree) for tree in tensor.trees]).T
+    entries = torch.cat([points.values(tree) for tree in tensor.trees]).T
     entries = entries[entries.isfinite().all(1)]
     if tensor.columns:
         entries = torch.linalg.eigvalsh(entries.unflatten(1, (tensor.columns, -1)))
@@ -109,16 +109,16 @@ def _is_negative(tensor: Typed, prober: _Prober) -> bool:
     return bool(is_negative.any() and (is_negative | (entries == 0).all(1)).all())
 
 
-def _leak(form: Form, density: Density, prober: _Prober) -> ProblemError:
+def _leak(form: Form, density: Density, points: _RandomPoints) -> ProblemError:
     """The error for an equation that does not conserve probability, with what it looks like instead."""
-    scope = prober.scope
+    scope = points.scope
     p = density.name
     left_over = tidy_text(forms.times(form[()], Node("name", name=p)))
     cause = f"this equation does not conserve probability: the term {left_over[:100]} is left over"
     for variable in density.variables if not scope.indexed else ():
         radius = Node("name", name=variable)
         for weight in (radius**TWO, radius, call("sin", radius)):
-            if prober.vanishes(forms.multiplied(weight, form, scope).get((), ZERO)):
+            if points.vanishes(forms.multiplied(weight, form, scope).get((), ZERO)):
                 product = f"{formula.text(weight)} {p}"
                 hint = f"It looks like a density in polar coordinates. Write the equation for q = {product} instead."
                 return ProblemError("equations", cause, hint)
@@ -127,7 +127,7 @@ def _leak(form: Form, density: Density, prober: _Prober) -> ProblemError:
         for by in alpha:
             g = formula.gradient(g, scope.vectors).get(by, ZERO)
         on_constant = on_constant + g
-    if prober.vanishes(on_constant):
+    if points.vanishes(on_constant):
         hint = f"It looks like a backward equation. A forward one reads −∂_x(b {p}) + ∂_x²(D {p})."
         return ProblemError("equations", cause, hint)
     return ProblemError(
@@ -135,39 +135,39 @@ def _leak(form: Form, density: Density, prober: _Prober) -> ProblemError:
     )
 
 
-def _solved(reading: Reading, sides: list[Node], density: Density, prober: _Prober) -> Form:
+def _solved(reading: Reading, sides: list[Node], density: Density, points: _RandomPoints) -> Form:
     """The right side of ∂p/∂t = …, if it is that of a Fokker-Planck equation."""
     left, right = map(reading.form, sides)
     form = forms.added(right, forms.negated(left))
     if RATE in form:
         rate = -form.pop(RATE)
-        if prober.vanishes(rate):
+        if points.vanishes(rate):
             raise ProblemError("equations", f"the terms with ∂{density.name}/∂t cancel", "Check their signs.")
         form = forms.divided(form, rate, reading.scope)
     elif reading.scope.timed:
         raise ProblemError(
             "equations", f"an evolution needs a term ∂{density.name}/∂t", "Add it, or leave out the end time."
         )
-    elif _is_negative(_tensor(form, density.variables), prober):
+    elif _is_negative(_tensor(form, density.variables), points):
         form = forms.negated(form)  # the steady equation holds with either sign
-    if () in form and (reading.scope.indexed or not prober.vanishes(form[()])):
-        raise _leak(form, density, prober)
+    if () in form and (reading.scope.indexed or not points.vanishes(form[()])):
+        raise _leak(form, density, points)
     form.pop((), None)
-    if _is_negative(_tensor(form, density.variables), prober):
+    if _is_negative(_tensor(form, density.variables), points):
         hint = "Check the signs: with ∂p/∂t on the left, the second derivatives on the right have a plus sign."
         raise ProblemError("equations", "the diffusion is negative, so this equation runs backwards in time", hint)
     return form
 
 
-def _readings(sides: list[Node], density: Density, prober: _Prober) -> list[tuple[Reading, Form]]:
+def _readings(sides: list[Node], density: Density, points: _RandomPoints) -> list[tuple[Reading, Form]]:
     """Each way to read the derivatives without brackets that gives a Fokker-Planck equation."""
     found = []
     errors = []
     waiting: list[tuple[bool, ...]] = [()]
     for choices in waiting:
-        reading = Reading(density.name, density.variables, prober.scope, choices)
+        reading = Reading(density.name, density.variables, points.scope, choices)
         try:
-            found.append((reading, _solved(reading, sides, density, prober)))
+            found.append((reading, _solved(reading, sides, density, points)))
         except ProblemError as error:
             errors.append(error)
         waiting += [(*choices, *[False] * skipped, True) for skipped in range(len(reading.doubts) - len(choices))]
@@ -183,11 +183,11 @@ def _doubt(operator: Node, density: Density) -> ProblemError:
     return ProblemError("equations", "it is unclear how far this derivative reaches", hint, operator.position)
 
 
-def _chosen(readings: list[tuple[Reading, Form]], density: Density, prober: _Prober) -> Form:
+def _chosen(readings: list[tuple[Reading, Form]], density: Density, points: _RandomPoints) -> Form:
     """The one reading that is left, once those that would lose a variable's diffusion are set aside."""
 
     def diffusing(form: Form) -> set[tuple[str, ...]]:
-        return {alpha for alpha, g in form.items() if len(alpha) == 2 and not prober.vanishes(g)}
+        return {alpha for alpha, g in form.items() if len(alpha) == 2 and not points.vanishes(g)}
 
     spreads = [diffusing(form) for _, form in readings]
     (reading, form), *others = [
@@ -198,7 +198,7 @@ def _chosen(readings: list[tuple[Reading, Form]], density: Density, prober: _Pro
         padded = [[*each.choices, *[False] * len(each.doubts)] for each in (reading, other)]
         place = next(node for node, a, b in zip(other.doubts, *padded, strict=False) if a != b)
         is_force = place.name == GRADIENT and place.operands[0].op == "defined"  # ∇V p is (∇V) p
-        if not is_force and not all(map(prober.vanishes, differences)):
+        if not is_force and not all(map(points.vanishes, differences)):
             raise _doubt(place, density)
     return form
 
@@ -209,9 +209,9 @@ def read_fokker_planck(density: Density, sides: list[Node], scope: Scope) -> tup
     for side in sides:
         depth: int = fold(side, lambda _, depths: 1 + max(depths, default=0), as_typed=True)
         limits.at_most("equations", "the terms and factors of an equation for a density", depth, DEEPEST)
-    prober = _Prober(scope)
+    points = _RandomPoints(scope)
     try:
-        form = _chosen(_readings(sides, density, prober), density, prober)
+        form = _chosen(_readings(sides, density, points), density, points)
     except ProblemError as error:
         position = density.right.span.start if error.position is None else error.position
         raise error.but(position=position, text=density.right.span.source) from None

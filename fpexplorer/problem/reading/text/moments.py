@@ -44,7 +44,7 @@ class NoiseMoment:
         return [replace(self, noises=(noise, noise), right=self.right.having(tokens)) for noise in family]
 
 
-class _Noise(NamedTuple):
+class _NamedNoise(NamedTuple):
     name: str
     letter: str
     kind: str  # "increment" for dW, "process" for W, or "white" for ξ(t)
@@ -56,31 +56,31 @@ def _after_instant(tokens: Tokens, index: int) -> int | None:
     return index + 1 + tokens.are(index + 1, "PRIME") if is_instant else None
 
 
-def _wiener_at(tokens: Tokens, index: int) -> tuple[_Noise, int] | None:
+def _wiener_at(tokens: Tokens, index: int) -> tuple[_NamedNoise, int] | None:
     is_parted = tokens.are(index, "d", "NAME")
     match = re.fullmatch(rf"(?P<d>d?)(?P<letter>[WBZwz]){LABEL}", tokens[index + is_parted].text)
     if match is None:
         return None
     raised, end = raised_label(tokens, index + is_parted + 1)
     kind = "increment" if is_parted or match["d"] else "process"
-    return _Noise(noise_name(match["letter"], match["label"] + raised), match["letter"], kind), end
+    return _NamedNoise(noise_name(match["letter"], match["label"] + raised), match["letter"], kind), end
 
 
-def _white_at(tokens: Tokens, index: int) -> tuple[_Noise, int] | None:
+def _white_at(tokens: Tokens, index: int) -> tuple[_NamedNoise, int] | None:
     match = re.fullmatch(rf"(?P<letter>[^\W\d_]+){LABEL}", tokens[index].text)
     if match is None:
         return None
     letter = match["letter"]
     if letter in WHITE_LETTERS and match["label"] == "_s":
-        return _Noise(noise_name(letter, ""), letter, "white"), index + 1
+        return _NamedNoise(noise_name(letter, ""), letter, "white"), index + 1
     raised, end = raised_label(tokens, index + 1)
     closing = _after_instant(tokens, end + 1) if tokens.are(end, "(") else None
     if closing is None or not tokens.are(closing, ")"):
         return None
-    return _Noise(noise_name(letter, match["label"] + raised), letter, "white"), closing + 1
+    return _NamedNoise(noise_name(letter, match["label"] + raised), letter, "white"), closing + 1
 
 
-def _noises_in(tokens: Tokens) -> list[_Noise]:
+def _noises_in(tokens: Tokens) -> list[_NamedNoise]:
     """The noises among tokens that hold nothing else but brackets and signs of multiplication."""
     for noise_at in (_wiener_at, _white_at):
         noises = []
