@@ -134,10 +134,10 @@ def evolution(browser, url):
 
 def main():
     ring = fp.Problem.preset("ring")
-    header("Measure", "Median", "Range")
     with prepared_server() as (port, server), sync_playwright() as playwright:
         url = f"http://127.0.0.1:{port}/"
         browser = playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
+        header("Measure", "Median", "Range")
         drags(browser, url, server)
         opening_visits(browser, url, server, ring)
         watched_training(browser, url, ring)

@@ -11,6 +11,7 @@ CANDIDATES = 10  # variables whose pairs are compared: those that are least Gaus
 CORRELATION_WEIGHT = 0.4  # in nats. A tilted ellipse shows more than a round blob, and less than two peaks
 THINNEST = 1e-6  # of a variance: with less left to it, one variable is a linear function of the other
 CLEAR_LEAD = 0.02  # in nats, beyond the negentropy that chance alone gives
+ROUGH_LEAD = 0.15  # likewise for a sampler that is still being trained, whose lumps are no structure
 CLEAR_RATIO = 1.25  # so that one of many like pairs, as on a ring of sites, does not displace another
 
 _EDGES = special.ndtri(np.arange(1, CELLS) / CELLS)  # of cells that a standard Gaussian fills equally
@@ -37,7 +38,7 @@ def _structure(x: np.ndarray, y: np.ndarray) -> float:
     return unexplained * (negentropy + CORRELATION_WEIGHT * correlation**2)
 
 
-def most_structured_pair(cloud: np.ndarray, shown: tuple[int, ...]) -> tuple[int, ...]:
+def most_structured_pair(cloud: np.ndarray, shown: tuple[int, ...], rough: bool = False) -> tuple[int, ...]:
     """For samples (count, dimension). The pair that is `shown` stays, unless another is clearly better."""
     points = cloud[np.isfinite(cloud).all(1)][:SAMPLES].astype(float)
     if len(points) < CELLS**2:
@@ -50,5 +51,5 @@ def most_structured_pair(cloud: np.ndarray, shown: tuple[int, ...]) -> tuple[int
     pairs += combinations(sorted(candidates), 2)
     scores = {pair: _structure(*(columns[index] for index in pair)) for pair in pairs}
     best = max(scores, key=scores.__getitem__, default=own)
-    lead = CLEAR_LEAD + CELLS**2 / (2 * len(points))
+    lead = (ROUGH_LEAD if rough else CLEAR_LEAD) + CELLS**2 / (2 * len(points))
     return best if scores.get(best, 0) > CLEAR_RATIO * scores.get(own, 0) + lead else shown

@@ -134,6 +134,8 @@ def progress(session: Session) -> tuple[float, str]:
         return done, f"Paused at {steps}."
     if trainer.behind or trainer.creeping:
         return done, f"Training, slowed down to watch: {steps}."
+    if trainer.activity and not snapshot.step:  # so the number of steps is not known yet
+        return 0, f"{capitalised(trainer.activity)}, {trainer.seconds:.0f} s."
     doing = "Learning all slider positions" if session.learning else "Training"
     aside = f", {trainer.activity}" if trainer.activity else _time_left(snapshot.seconds_left)
     return done, f"{doing}: {steps}{aside}."

@@ -157,7 +157,14 @@ def test_the_main_picture_says_when_its_bars_are_wider_than_the_peak():
         problem = line("-x", noise, t_end=3, initial={"mean": 5})
         comparison = Comparison(find_reference(problem.equation), problem.equation)
         figure = KINDS["landscape"].figure(Scene(fp.solve(problem), 1.0, (0,), comparison))
-        assert ("wider than its peak" in figure.title) == said
+        assert ("not resolved" in figure.title) == said
+
+
+@pytest.mark.parametrize(("bounds", "name"), [({}, "implied wall"), ({"x": {"low": 0}}, "reflecting wall")])
+def test_a_wall_that_nobody_stated_is_not_called_reflecting(bounds, name):
+    solution = fp.solve(line("1 - x", "sqrt(x)", domain=bounds), warm_start=False, steps=0)
+    marks = KINDS["marginal"].figure(Scene(solution, 0.0, (0,))).marks
+    assert [mark.name for mark in marks if "wall" in mark.name] == [name]
 
 
 def test_the_axes_hold_a_start_that_is_one_point():

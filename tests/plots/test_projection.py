@@ -25,6 +25,12 @@ def test_a_bend_counts_for_more_than_a_tilt():
     assert most_structured_pair(np.c_[x, y, x + z], FIRST) == (0, 2)
 
 
+def test_a_rough_sampler_needs_a_greater_lead():
+    x, y, z = gaussian(3).T
+    assert most_structured_pair(np.c_[x, y, x + z], FIRST, rough=True) == FIRST
+    assert most_structured_pair(np.c_[x, y, x**2 + z / 5], FIRST, rough=True) == (0, 2)
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("count", [256, COUNT])
 def test_like_pairs_leave_the_shown_one_alone(seed, count):

@@ -123,7 +123,7 @@ def _title(scene: Scene, figure: Figure) -> str:
     if not loses_paths(scene.equation):
         if len(scene.pair) == 2:
             return "Samples"
-        return "Density, in bars wider than its peak" if _ends_within_a_bar(scene, figure) else "Density"
+        return "Density (peak not resolved)" if _ends_within_a_bar(scene, figure) else "Density"
     if scene.t is None:
         return "Survivors, in the long run"
     if not scene.survival:

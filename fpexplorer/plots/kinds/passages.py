@@ -72,7 +72,7 @@ def survival(scene: Scene) -> Figure:
     if scene.comparison:
         known = np.asarray(scene.comparison.reference.survival(times))
         marks.append(Mark("reference", "line", times, known, palette.REFERENCE, dashed=True))
-    return Figure("", across, PlotAxis("share that is left", (0, 1.04)), marks)
+    return Figure("", across, PlotAxis("share left", (0, 1.04)), marks)
 
 
 @kind("passages", "Passage times", ABSORPTION, timed=False, slow=True)

@@ -11,6 +11,7 @@ from fpexplorer.problem.stated.boundaries import Edge
 
 STOP_CELLS = 96  # along each axis
 STYLES = {Edge.DRAINED: ("absorbing wall", palette.ABSORBING), Edge.SEALED: ("reflecting wall", palette.NEUTRAL)}
+IMPLIED = "implied wall"  # one that the equation brings with it, such as 0 for a population
 
 
 def _across_figure(place: float, slot: int, limits: list[Limits]) -> np.ndarray:
@@ -44,5 +45,7 @@ def wall_marks(scene: Scene, limits: list[Limits], variables: int) -> list[Mark]
             lines.append(_stop_line(scene, limits, variables))
         x, y = np.concatenate(lines).T
         if np.isfinite(x).any():
-            marks.append(Mark(name, "line", x, y, colour, size=4, glides=scene.equation.stop_level is None))
+            implied = edge is Edge.SEALED and not scene.equation.model.domain.with_edge(edge)
+            label = IMPLIED if implied else name
+            marks.append(Mark(label, "line", x, y, colour, size=4, glides=scene.equation.stop_level is None))
     return marks

@@ -10,7 +10,7 @@ const DASHES = [6, 4];
 export const MARK_FONT = 15; // the font size in pixels that the marks' sizes are meant for
 const LABEL_GAP = 6; // pixels between tick labels; a narrow plot leaves some out
 // Only the first figure that has one of these marks lists it.
-const SHARED_KEYS = ["learned", "reference", "pinned", "absorbing wall", "reflecting wall"];
+const SHARED_KEYS = ["learned", "reference", "pinned", "absorbing wall", "reflecting wall", "implied wall"];
 // The body of a tick formatter. The room under a density has no labels, and a wide logarithmic axis has powers of ten.
 const SHORT_TICKS = `
   const value = Number(tick.toPrecision(10));

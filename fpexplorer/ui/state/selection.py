@@ -68,7 +68,7 @@ class Selection:
         equation = solution.trained.problem.equation
         if equation.dimension <= 2 or self.keeps_pair or self._pair_final or (self._pair_moved and not trained):
             return
-        pair = most_structured_pair(cloud_of(solution, last_fraction(equation)), self.pair)
+        pair = most_structured_pair(cloud_of(solution, last_fraction(equation)), self.pair, rough=not trained)
         self._pair_moved |= pair != self.pair
         self._pair_final = trained
         self.pair = pair
