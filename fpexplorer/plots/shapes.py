@@ -17,6 +17,7 @@ MANY_POINTS = 30_000  # these bear a fine grid for their contours, and fewer get
 FINE_GRID = (128, 1.3)  # bins along an axis, and the least blur in bins
 COARSE_GRID = (48, 1.8)
 WIDER_BLURS = (1.5, 2.2, 3.3)  # times the least, which are tried in turn
+SMALL_CLOUD = 0.5  # of an axis: a cloud that needs less, with its margins, gets a grid of its own for its contours
 FIRST_MEAN = 20  # samples: fewer have no standard error to speak of
 RUNNING_MEANS = 60
 ARROW_LENGTH = 0.9  # of a cell, at most
@@ -110,8 +111,17 @@ def _best_blur(first: np.ndarray, second: np.ndarray, least: float) -> float:
     return best[1]
 
 
+def _grid_span(values: np.ndarray, axis: Limits) -> Limits:
+    """On a grid over a much longer axis, the blur would draw a cloud's lines far outside it."""
+    low, high = padded(bulk(values), 2 * MARGIN)
+    own = max(low, axis[0]), min(high, axis[1])
+    return own if 0 < own[1] - own[0] < SMALL_CLOUD * (axis[1] - axis[0]) else axis
+
+
 def contours(points: np.ndarray, across: Limits, up: Limits) -> tuple[np.ndarray, np.ndarray]:
     """The lines that enclose 50% and 95% of the mass. A broad, noisy cloud is blurred more, or they would meander."""
+    across = _grid_span(points[:, 0], across)
+    up = _grid_span(points[:, 1], up)
     bins, least = FINE_GRID if len(points) > MANY_POINTS else COARSE_GRID
     first, second = (heat(half, across, up, bins, blur=0) for half in np.array_split(points, 2))
     image = ndimage.gaussian_filter((first + second) / 2, _best_blur(first, second, least))

@@ -167,6 +167,14 @@ def test_a_wall_that_nobody_stated_is_not_called_reflecting(bounds, name):
     assert [mark.name for mark in marks if "wall" in mark.name] == [name]
 
 
+def test_the_contours_of_a_small_cloud_keep_to_its_size():
+    cloud = np.random.default_rng(0).normal([0.3, 0.5], [0.01, 1e-4], (40_000, 2))
+    x, y = shapes.contours(cloud, (0, 1), (0, 1))
+    radii = np.hypot((x - 0.3) / 0.01, (y - 0.5) / 1e-4)
+    assert np.nanmax(radii) == pytest.approx(np.sqrt(-2 * np.log(0.05)), rel=0.1)
+    assert not np.isfinite(shapes.contours(cloud[:0], (2, 3), (0, 1))).any()
+
+
 def test_the_axes_hold_a_start_that_is_one_point():
     solution = fp.solve(line("-20x", 0.05, t_end=1, initial={"mean": 0.99}))
     low, high = Scene(solution, 1.0, (0,)).limits()
