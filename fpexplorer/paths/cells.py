@@ -8,7 +8,7 @@ SEEDING_POINTS = 4096
 
 def nearest(centres: Tensor, y: Tensor) -> Tensor:
     """The cell of each point."""
-    return (centres.square().sum(1, keepdim=True) / 2 - centres @ y).T.argmin(1)
+    return torch.addmm(centres.square().sum(1) / 2, y.T, centres.T, alpha=-1).min(1).indices
 
 
 def find_centres(y: Tensor, weights: Tensor, cells: int, rounds: int, random: torch.Generator) -> Tensor:

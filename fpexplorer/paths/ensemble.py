@@ -25,6 +25,7 @@ YOUNG_STEPS = 48  # over which a cloud that leaves a point grows so fast that it
 STEPS_PER_SPREAD = 8  # afterwards
 CACHED_NUMBERS = 2**16  # a CPU steps a larger cloud in parts of about this size, which is up to five times as fast
 FEWEST_IN_PART = 256  # paths
+FEWEST_IN_CROWD = 256  # paths. With fewer, centring their noise would shrink it noticeably
 
 Observer = Callable[[Tensor, Tensor, float, Time], None]  # is told the clouds before and after a step, its t and its dt
 
@@ -82,7 +83,7 @@ class Ensemble:
         else:
             first = self.offsets.integers(POOL)
             z = _pool(x.device, x.dtype)[first : first + size].view(shape)
-        return z - z.mean(-1, keepdim=True) if self.equation.has_crowd and shape[-1] >= FEWEST_IN_PART else z
+        return z - z.mean(-1, keepdim=True) if self.equation.has_crowd and shape[-1] >= FEWEST_IN_CROWD else z
 
     def increments(self, dt: Time, x: Tensor | None = None) -> Tensor:
         """Wiener increments over the two halves of a step, for all paths or for the part x."""

@@ -28,7 +28,7 @@ CHANCE = 3.5  # standard errors
 FIRST_LOOK = 12  # steps: before that, a cloud that leaves a point has no shape to get right
 LOOKS = 24  # times at which that is tested
 MOST_HALVINGS = 4
-COMPARED_NUMBERS = 4096  # in the paths that test the steps. Fewer would cost no less
+TESTING_NUMBERS = 4096  # in the paths that test the steps. Fewer would cost no less
 RETRIED_PIECES = (1, 8, 64)
 
 
@@ -144,7 +144,7 @@ def _gap(coarse: Tensor, fine: Tensor, centre: Tensor, width: Tensor) -> float:
     numbers = torch.tensor(WAVE_NUMBERS).view(-1, 1, 1, 1)
     a, b = (numbers * (values - centre) / clouds.positive(width, centre) for values in (coarse, fine))
     gaps = torch.stack([a.sin() - b.sin(), a.cos() - b.cos()]) * (width > 1e-9 * centre.abs()) / numbers
-    excess = gaps.mean(-1).abs() - CHANCE * gaps.std(-1) / gaps.shape[-1] ** 0.5
+    excess = gaps.mean(-1).abs() - CHANCE * clouds.deviation(gaps)[..., 0] / gaps.shape[-1] ** 0.5
     return float(excess.nan_to_num(1).max())
 
 
@@ -199,7 +199,7 @@ def plan_steps(
     """
     x = first_cloud(equation, settings, clouds.PROBED_PATHS // (4 if settings > 1 else 1), random)
     schedule = _stable_schedule(Ensemble(equation, x, random, effort), most)
-    x = first_cloud(equation, settings, max(x.shape[-1], COMPARED_NUMBERS // x[..., 0].numel() // 2 * 2), random)
+    x = first_cloud(equation, settings, max(x.shape[-1], TESTING_NUMBERS // x[..., 0].numel() // 2 * 2), random)
     until = np.inf
     for _ in range(0 if equation.absorbs else MOST_HALVINGS):
         if 2 * len(schedule.times) > most or not until:

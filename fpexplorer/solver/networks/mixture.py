@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.solver.networks.chart import Chart
-from fpexplorer.solver.networks.frame import Frame
+from fpexplorer.solver.networks.frame import Frame, lower_root
 from fpexplorer.solver.networks.polynomials import evaluated, fitted
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -39,8 +39,8 @@ def pairs_of(dimension: int, strict: bool = False) -> tuple[list[int], list[int]
 
 def monomials(y: Tensor) -> Tensor:
     """1, y_a and y_a·y_b for a ≥ b, as rows."""
-    rows, columns = pairs_of(y.shape[-2])
-    return torch.cat([torch.ones_like(y[..., :1, :]), y, y[..., rows, :] * y[..., columns, :]], -2)
+    rows = y.split(1, -2)
+    return torch.cat([torch.ones_like(rows[0]), y, *(row * y[..., : a + 1, :] for a, row in enumerate(rows))], -2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,12 @@ class Mixture:
     @cached_property
     def widths(self) -> Tensor:
         """Each component's standard deviations, with the shape of the means."""
-        return self.roots.square().sum(-1, keepdim=True).sqrt()
+        return self.roots.norm(dim=-1, keepdim=True)
 
     @cached_property
     def inverse_roots(self) -> Tensor:
+        if self.dimension == 1:
+            return self.roots.reciprocal()
         identity = torch.eye(self.dimension, dtype=self.roots.dtype).expand_as(self.roots)
         return torch.linalg.solve_triangular(self.roots, identity, upper=False)
 
@@ -81,6 +83,17 @@ class Mixture:
         """The logarithm of each weighted component's density at its mean."""
         log_volumes = self.roots.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
         return self.log_weights - log_volumes - self.dimension * LOG_ROOT_TWO_PI
+
+    @cached_property
+    def usual_root(self) -> Tensor:
+        """The root of the components' mean covariance, each scaled to the geometric mean of their sizes."""
+        shares = self.shares[..., None, None]
+        log_sizes = self.roots.diagonal(dim1=-2, dim2=-1).log().mean(-1)[..., None, None]
+        log_usual = (shares * log_sizes).sum(1, keepdim=True)
+        if self.dimension == 1:
+            return log_usual[:, 0].exp()
+        roots = self.roots * (log_usual - log_sizes).exp()
+        return lower_root((shares * roots @ roots.mT).sum(1))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each variable's mean and standard deviation before any folding, with shape (settings, dimension, 1)."""
@@ -93,9 +106,9 @@ class Mixture:
         precision = self.inverse_roots.mT @ self.inverse_roots
         linear = precision @ self.means
         constant = self.log_peaks - (linear * self.means).sum((-2, -1)) / 2
-        rows, columns = pairs_of(self.dimension)
-        quadratic = -(precision * (1 - torch.eye(self.dimension) / 2))[..., rows, columns]
-        return torch.cat([constant[..., None], linear[..., 0], quadratic], -1)
+        pairs = zip(*pairs_of(self.dimension), strict=True)
+        quadratic = [precision[..., a, b] * (-0.5 if a == b else -1) for a, b in pairs]
+        return torch.stack([constant, *linear[..., 0].unbind(-1), *quadratic], -1)
 
     def normalised(self) -> "Mixture":
         return replace(self, log_weights=self.log_weights.log_softmax(-1))

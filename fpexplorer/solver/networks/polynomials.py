@@ -72,5 +72,11 @@ def fitted(terms: Tensor, values: Tensor, weights: Tensor | None = None, ridge: 
 
 def lagrange_weights(times: Sequence[float], at: float, derivative: int = 0) -> np.ndarray:
     """The weights of values at `times` in their polynomial's value, or slope, at the time `at`."""
-    span = max(abs(t - at) for t in times) or 1.0
-    return np.linalg.inv(np.vander((np.array(times) - at) / span, increasing=True))[derivative] / span**derivative
+    weights = []
+    for i, own in enumerate(times):
+        value, slope = 1.0, 0.0
+        for other in (*times[:i], *times[i + 1 :]):
+            slope = (slope * (at - other) + value) / (own - other)
+            value *= (at - other) / (own - other)
+        weights.append(slope if derivative else value)
+    return np.array(weights)

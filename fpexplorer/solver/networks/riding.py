@@ -21,8 +21,9 @@ def _roots(covariances: Tensor) -> Tensor:
     scale = covariances.diagonal(dim1=-2, dim2=-1).abs().sqrt()[..., None]
     correlations = (covariances / scale / scale.mT).nan_to_num(0, 0, 0) + THINNEST * torch.eye(scale.shape[-2])
     roots, failed = torch.linalg.cholesky_ex(correlations)
-    values, vectors = torch.linalg.eigh(correlations[failed > 0])
-    roots[failed > 0] = torch.linalg.cholesky_ex(vectors * (values.abs() + THINNEST)[:, None] @ vectors.mT)[0]
+    if failed.any():
+        values, vectors = torch.linalg.eigh(correlations[failed > 0])
+        roots[failed > 0] = torch.linalg.cholesky_ex(vectors * (values.abs() + THINNEST)[:, None] @ vectors.mT)[0]
     return scale * roots
 
 

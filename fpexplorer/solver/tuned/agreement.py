@@ -12,11 +12,15 @@ from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.parameter_grid import equation_at
 from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
 
-SAMPLES = 2**15  # at the default budget. They are evenly spread, so in few dimensions their own noise is about 0.002
+SOBOL_BLOCK = 8192  # points that are evenly spread by themselves
+SAMPLES = (
+    3 * SOBOL_BLOCK
+)  # at the default budget. They are evenly spread, so in few dimensions their own noise is about 0.002
 MOST_NUMBERS = 2**20  # of the paths that are compared
 MOST_ROWS = 8  # of each kind of view
 FRAMING_PATHS = 1024
 LEVELS = 200
+ONE_SPREAD = (0.16, 0.84)  # the quantiles that lie a standard deviation from a Gaussian's mean
 BLUR = 0.02  # of a view's spread among unrelated variables. Without it, a law on a curve would fail by a rounding error
 SETTINGS = 9  # of a family: its middle and its corners come first
 VALUE_SECONDS = 1.2e-8  # nominal, for one view of one point
@@ -35,7 +39,8 @@ def _blur() -> Tensor:
 
 def even_samples(task: Task, sampler: TunedSampler, t: float, setting: np.ndarray) -> Tensor:
     """With shape (dimension, count), on the CPU."""
-    count = 2 ** round(math.log2(min(SAMPLES * task.generosity, MOST_NUMBERS / task.equation.dimension)))
+    wanted = min(SAMPLES * task.generosity, MOST_NUMBERS / task.equation.dimension)
+    count = SOBOL_BLOCK * math.ceil(wanted / SOBOL_BLOCK) if wanted > SOBOL_BLOCK else 2 ** round(math.log2(wanted))
     with on_cpu():
         return sampler.push(*_noise(sampler.noise_width, count), None, task.fraction(t), setting)
 
@@ -63,10 +68,11 @@ class Views:
             y = (few - self._centre) / self._unit
             axes = torch.linalg.eigh(y @ y.T)[1].T
             self._directions = torch.cat([axes[:2], axes[2:][-MOST_ROWS // 2 :], torch.ones(1, n)]).float()
-            self._usual_drift = self._drift(few).nanmedian(1, keepdim=True).values
-            self._drift_unit = self._drift(few).abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
+            drift = self._drift(few)
+            self._usual_drift = drift.nanmedian(1, keepdim=True).values
+            self._drift_unit = drift.abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
             unrelated = torch.stack([row.roll(7 * i) for i, row in enumerate(few)])
-            levels = np.quantile(self._values(unrelated).numpy(), [0.16, 0.84], 1)
+            levels = np.sort(self._values(unrelated).numpy())[:, [int(share * few.shape[1]) for share in ONE_SPREAD]].T
             self._blurs = torch.from_numpy(levels[1] - levels[0]).float()[:, None] / 2
             if not self._equation.jumps:  # a variable itself is seen sharply, unless it may have an atom that moves
                 self._blurs[: len(y[self._rows])] = 0
@@ -98,7 +104,7 @@ class Views:
         return values
 
     def _below(self, ordered: np.ndarray) -> np.ndarray:
-        counts = [np.searchsorted(row, levels, "right") for row, levels in zip(ordered, self._levels, strict=True)]
+        counts = [row.searchsorted(levels, "right") for row, levels in zip(ordered, self._levels, strict=True)]
         return np.array(counts) / ordered.shape[1]
 
     def distance_of(self, samples: Tensor) -> float:

@@ -11,13 +11,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 from fpexplorer.paths import cells, clouds
 from fpexplorer.paths.structure import Structure
 from fpexplorer.problem import Equation
 from fpexplorer.solver.networks.mixture import Mixture
-from fpexplorer.solver.tuned import groups
+from fpexplorer.solver.tuned import clustering, groups
 from fpexplorer.solver.tuned.task import Task, even_normals
 from fpexplorer.work import checkpoint
 
@@ -61,15 +60,6 @@ def _rise(slope: Callable[[Tensor], Tensor], start: Tensor, end: Tensor, pieces:
     return fine
 
 
-def _proposals(y: Tensor, size: int, random: torch.Generator) -> MultivariateNormal:
-    """A Gaussian round each of `size` groups of the cloud, with the batch shape (groups, 1)."""
-    n = len(y)
-    members = y[:, groups.grouped(y[:, : y.shape[1] // size * size], size, random)].transpose(0, 1)
-    means = members.mean(-1, keepdim=True)
-    shapes = (members - means) @ (members - means).mT / members.shape[-1] * (1 + 2 * WIDENING / n)
-    return MultivariateNormal(means.mT, (shapes + 1e-12 * torch.eye(n))[:, None], validate_args=False)
-
-
 def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generator, size: int = CELLS) -> Tensor | None:
     """`count` points like the cloud x (dimension, size) with the right shares, by importance sampling.
 
@@ -80,13 +70,13 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
         return None
     centre, spread = clouds.centre_and_spread(x, equation.domain)
     unit = clouds.positive(spread, centre)
-    gaussians = _proposals((x - centre) / unit, size, random)
+    gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n)
     each = count * (4 if n <= 2 else 8) // size
-    proposals = gaussians.loc + even_normals(n, each).T @ gaussians.scale_tril[:, 0].mT
-    log_proposal = torch.cat([gaussians.log_prob(part).logsumexp(0) for part in proposals])
-    points = centre + unit * proposals.flatten(0, 1).T
+    proposals = (gaussians.means + gaussians.roots @ even_normals(n, each))[0].transpose(0, 1).flatten(1)
+    log_proposal = clustering.log_densities(gaussians, proposals[None])
+    points = centre + unit * proposals
     # Each line starts on the path nearest to its group's mean, which itself may lie on a ridge.
-    hubs = x[:, torch.cdist(gaussians.loc[:, 0], ((x - centre) / unit).T).argmin(1)]
+    hubs = x[:, torch.cdist(gaussians.means[0, :, :, 0], ((x - centre) / unit).T).argmin(1)]
     own_hubs = hubs.repeat_interleave(each, 1)
     inside = equation.domain.contains(points)
     levels = torch.stack([_rise(slope, hub[:, None], hubs, PIECES) for hub in hubs.T[:: size // ORIGINS]])

@@ -14,7 +14,6 @@ from fpexplorer.solver.networks.mixture import Mixture, joined, monomials, pairs
 from fpexplorer.solver.tuned.components import blurred
 from fpexplorer.solver.tuned.task import Task, even_normals
 from fpexplorer.solver.weak.coordinates import quantiles
-from fpexplorer.solver.weak.quadrature import usual_root
 from fpexplorer.work import checkpoint
 
 OVERLAP = 2.0  # a seeded component's variance over its cell's, so that neighbours blend into a smooth density
@@ -145,16 +144,16 @@ def improved(mixture: Mixture, points: Points) -> Mixture:
         heights = logs.sub_(logs.amax(1, keepdim=True)).clamp_(min=LOWEST_EXPONENT).exp_()
         owed = (masses.to(dtype) / heights.sum(1)).repeat(1, images)[:, None]
         sums += heights.view(settings, mixture.components, -1) @ (features * owed).mT
-    usual = usual_root(mixture)
+    usual = mixture.usual_root
     prior = PRIOR_VARIANCE * (usual @ usual.mT)[:, None]
     return _from_sums(sums, n, prior, mixture.means).narrowed(points.widest)
 
 
-def log_densities(mixture: Mixture, points: Points) -> Tensor:
-    """At the first setting."""
+def log_densities(mixture: Mixture, images: Tensor) -> Tensor:
+    """At the first setting, of points whose `images` have shape (images, dimension, count)."""
     exponents = mixture.exponents()[0]
     parts = []
-    for y in points.y[0].split(CHUNK_VALUES // len(exponents), -1):
+    for y in images.split(CHUNK_VALUES // len(exponents), -1):
         logs = (exponents @ monomials(y)).flatten(0, 1)
         highest = logs.amax(0)
         parts.append(highest + logs.sub_(highest).clamp_(min=LOWEST_EXPONENT).exp_().sum(0).log())

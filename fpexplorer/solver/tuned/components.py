@@ -8,7 +8,6 @@ from torch import Tensor
 
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.mixture import Mixture, pairs_of, widest_allowed
-from fpexplorer.solver.weak.quadrature import usual_root
 
 COMPONENTS = {1: 24, 2: 56}
 LARGEST_MOVE = 0.7  # of a component in one iteration: in its own widths, or in the logarithms of its size and share
@@ -26,10 +25,9 @@ def moved(mixture: Mixture, change: Tensor, share: float = 1.0) -> Mixture:
     n = mixture.dimension
     change = share * change * (LARGEST_MOVE / change.norm(dim=-1, keepdim=True)).clamp(max=1)
     growth, shift, stretch = change.tensor_split([1, 1 + n], -1)
-    rows, columns = pairs_of(n)
     lower = torch.zeros_like(mixture.roots)
-    lower[..., rows, columns] = stretch
-    lower = lower.tril(-1) + torch.diag_embed((lower.diagonal(dim1=-2, dim2=-1) * 0.5**0.5).exp())
+    for row, column, entry in zip(*pairs_of(n), stretch.unbind(-1), strict=True):
+        lower[..., row, column] = (entry * 0.5**0.5).exp() if row == column else entry
     log_weights = mixture.log_weights + growth[..., 0]
     log_weights = log_weights.maximum(log_weights.logsumexp(-1, keepdim=True) + LIGHTEST)
     return Mixture(log_weights, mixture.means + mixture.roots @ shift[..., None], mixture.roots @ lower)
@@ -54,7 +52,7 @@ def blurred(mixture: Mixture, spacing: Tensor) -> Mixture:
 def resolved(mixture: Mixture, spacing: Tensor, chart: Chart) -> Mixture:
     """With no component too thin for the points to see, or too wide for the folds or the cloud."""
     if (light := (mixture.shares < UNSEEN_SHARE)[..., None, None]).any():
-        usual = usual_root(mixture).norm(dim=-1, keepdim=True)[:, None]
+        usual = mixture.usual_root.norm(dim=-1, keepdim=True)[:, None]
         mixture = replace(mixture, roots=mixture.roots * (usual / 2 / mixture.widths).clamp(min=1).where(light, 1))
     mixture = blurred(mixture, spacing)
     mean, spread = (part[:, None] for part in mixture.moments())

@@ -21,7 +21,7 @@ MOST_FRAMES = 600
 MOST_CLOUDS = 32  # the networks that learn from them tell about ten times apart
 CHANGE = 0.08  # of a wave's mean, at which a cloud is kept. Blending two shapes errs by about its square
 LONGEST_GAP = 1 / 12  # between two clouds, in √(t/t_end)
-COMPARED_NUMBERS = (0.7, 10.0)  # of the waves that tell two shapes apart, in inverse spreads
+WAVE_NUMBERS = (0.7, 10.0)  # of the waves that tell two shapes apart, in inverse spreads
 COMPARED_PATHS = 4096
 
 
@@ -82,7 +82,7 @@ class EvolvingPilot:
         steps = len(self.schedule.times) - 1
         stride = 1 + steps // (MOST_FRAMES if n <= 16 else MOST_FRAMES // 10)
         directions = torch.nn.functional.normalize(clouds.gaussian((16, n), task.random))
-        vectors = directions * torch.as_tensor(np.geomspace(*COMPARED_NUMBERS, 16))[:, None]
+        vectors = directions * torch.as_tensor(np.geomspace(*WAVE_NUMBERS, 16))[:, None]
         size = max(512, min(self.paths, 4 * KEPT_NUMBERS // (n * len(task.grid) * MOST_CLOUDS)))
         frames: dict[float, Frame] = {}
         kept: list[Cloud] = []

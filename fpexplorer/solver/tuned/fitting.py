@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths.clouds import surviving
-from fpexplorer.solver.networks.frame import Frame, FrameTable, lower_root
+from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
 from fpexplorer.solver.tuned import agreement, clustering, groups
@@ -93,18 +93,14 @@ def first_node(task: Task, cloud: Cloud) -> Node:
 
 def _grouped_shape(task: Task, points: Points, count: int) -> Tensor:
     """A component for each of `count` groups of the points."""
-    y = points.y[0, 0, :, : points.y.shape[-1] // count * count]
-    members = y[:, groups.grouped(y, count, task.random)].transpose(0, 1)
+    y = points.y[0, 0]
     task.effort.add(groups.seconds(y, count))
-    means = members.mean(-1, keepdim=True)
-    covariances = (members - means) @ (members - means).mT / members.shape[-1]
-    roots = lower_root(covariances + clustering.NARROWEST**2 * torch.eye(len(y)))
-    return Mixture(y.new_zeros(1, count), means[None], roots[None]).narrowed(points.widest).table(task.terms)
+    return groups.as_mixture(y, count, task.random).narrowed(points.widest).table(task.terms)
 
 
 def _likelihood(task: Task, table: Tensor, points: Points) -> float:
     """The mean log-density of the points at the first setting. A stray one cannot rule it."""
-    logs = clustering.log_densities(Mixture.of_table(table, task.terms, task.equation.dimension), points)
+    logs = clustering.log_densities(Mixture.of_table(table, task.terms, task.equation.dimension), points.y[0])
     return float(logs.clamp(min=logs.median() - STRAY).mean())
 
 

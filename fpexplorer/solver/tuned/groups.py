@@ -7,10 +7,13 @@ their Gaussians add up to any law.
 import torch
 from torch import Tensor
 
+from fpexplorer.paths import clouds
 from fpexplorer.solver.networks.frame import lower_root
+from fpexplorer.solver.networks.mixture import Mixture
+from fpexplorer.solver.tuned.clustering import NARROWEST
 from fpexplorer.work import checkpoint
 
-LEAST_SIZE = 32  # points in a group, from which its covariance is still worth having
+LEAST_SIZE = 24  # points in a group, from which its covariance is still worth having
 AXIS_POINTS = 96  # of each group, from which its widest direction is found
 OVERLAP = 1.1  # in a group's own widths. Groups with sharp borders would leave ripples of 40% in the density
 SMOOTHED_RANKS = 120  # on a line, over fewer the points' own noise would show as peaks
@@ -52,8 +55,7 @@ def grouped(u: Tensor, groups: int, random: torch.Generator) -> Tensor:
         smoothing = (ranks.minimum(count - ranks) / 4).clamp(max=SMOOTHED_RANKS)
         ranks = ranks + smoothing.clamp(min=OVERLAP * count / groups / 12**0.5) * torch.randn(count, generator=random)
         return u[0].argsort()[ranks.argsort()].view(groups, -1)
-    spread, centre = torch.std_mean(u, 1, keepdim=True)
-    y = ((u - centre) / spread).nan_to_num(0, 0, 0).T.float().contiguous()
+    y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
     order = _halved(y, groups)
     if len(u) > OVERLAPPING_DIMENSIONS:
         return order
@@ -61,6 +63,17 @@ def grouped(u: Tensor, groups: int, random: torch.Generator) -> Tensor:
     roots = lower_root(_covariances(points).double()).float()
     points += OVERLAP * torch.randn(points.shape, generator=random) @ roots.mT
     return order.flatten()[_halved(points.flatten(0, 1), groups)]
+
+
+def as_mixture(y: Tensor, groups: int, random: torch.Generator, widening: float = 1.0) -> Mixture:
+    """A component for each group of the points y (dimension, count), with its covariance times `widening`."""
+    y = y[:, : y.shape[1] // groups * groups]
+    members = y[:, grouped(y, groups, random)].transpose(0, 1)
+    means = members.mean(-1, keepdim=True)
+    covariances = (members - means) @ (members - means).mT * (widening / members.shape[-1])
+    return Mixture(
+        y.new_zeros(1, groups), means[None], lower_root(covariances + NARROWEST**2 * torch.eye(len(y)))[None]
+    )
 
 
 def seconds(u: Tensor, groups: int) -> float:

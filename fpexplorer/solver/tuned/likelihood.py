@@ -39,6 +39,8 @@ UPDATE_SECONDS = 5e-3  # for an update's overhead
 WEIGHT_SECONDS = 4.5e-10  # and for each weight and example
 RATES = (0.015, 0.035)  # in the two cases: the more variables, the less noise in their mean gradient
 FARTHEST = 40.0  # spreads: an example that is farther out would rule its whole batch
+AVERAGED = 0.2  # of a round: the weights are averaged over its end, which takes out the batches' noise
+COOLING = 1.5  # the power with which the rate falls to zero. A slow end leaves less of that noise
 WARM_UP = 30  # updates over which the rate rises
 DECAY = 0.01  # of the weights, which keeps a network from learning the paths' noise
 MOST_RETREATS = 8
@@ -166,14 +168,23 @@ class _Descent:
         self._optimiser.step(self._peak * schedule * 0.1**self._retreats)
         return misfit.detach()
 
+    def _keep(self, share: float) -> None:
+        """The network that is shown moves by this share towards the one that descends."""
+        latest = layers.frozen_copy(self._network)
+        for weights, earlier in zip(latest.parameters(), self.safe.parameters(), strict=True):
+            weights.lerp_(earlier, 1 - share)
+        self.safe = latest
+
     def step(self, index: int, steps: int) -> None:
         """One of a round's steps. Over a round, the rate rises quickly and falls to zero."""
         updates = range(index * UPDATES_PER_STEP, (index + 1) * UPDATES_PER_STEP)
-        misfits = [self._update(min((k + 1) / WARM_UP, 1 - k / (steps * UPDATES_PER_STEP))) for k in updates]
+        misfits = [
+            self._update(min((k + 1) / WARM_UP, (1 - k / (steps * UPDATES_PER_STEP)) ** COOLING)) for k in updates
+        ]
         self._task.effort.add(self.step_seconds)
         self._first_misfit = misfits[0] if self._first_misfit is None else self._first_misfit
         if is_finite(self._network) and misfits[-1] < self._first_misfit + self._network.dimension:
-            self.safe = layers.frozen_copy(self._network)
+            self._keep(1 / max(index + 1 - int((1 - AVERAGED) * steps), 1))
             return
         self._retreats += 1
         if self._retreats > MOST_RETREATS:

@@ -84,13 +84,15 @@ class _Candidate:
     misfits: Tensor
     total: Tensor
 
-    @property
+    @cached_property
     def objection(self) -> Tensor:
         return self.misfits.square().sum((1, 2))
 
     def or_better(self, other: "_Candidate") -> "_Candidate":
         """At each setting, the one to which the adversary objects less."""
         better = other.objection < self.objection
+        if better.all():
+            return other
         each = better[:, None, None]
         masses = other.masses.where(better[:, None], self.masses)
         misfits = other.misfits.where(each, self.misfits)
@@ -129,7 +131,7 @@ class Trial:
         if equation.t_end is not None:  # no wave would notice that a thinner component ought to spread
             shortest = self.waves.vectors.abs().amax(1)[..., None].clamp(min=1e-300)
             self._blur = self._blur.maximum(COARSEST_SPACING * THINNEST_SEEN[mixture.dimension] / shortest)
-        if equation.t_end is not None or equation.domain.drains:
+        if equation.domain.drains or (equation.t_end and thinness(mixture, self._blur).max() > COARSEST_SPACING):
             mixture = self._visible(mixture)
             self.state = replace(self.state, mixture=mixture, masses=self._quadrature.masses(mixture))
         if velocity is not None:

@@ -35,7 +35,7 @@ class Moment:
         # A few far jumps must not move the frame in which one mixture fades into the next.
         bulk = clouds.trimmed(self.u, SPREAD_PATHS, JUMPERS) if task.equation.jumps else self.u
         self.centre = bulk.mean(1, keepdim=True)
-        self.spread = bulk[:, :SPREAD_PATHS].std(1, keepdim=True)
+        self.spread = clouds.deviation(bulk[:, :SPREAD_PATHS])
         self.unit = clouds.positive(self.spread, self.centre)
         self.halfway: Moment | None = None  # to the next step, once a fit has been tested there
 
@@ -82,7 +82,7 @@ class Groups:
         y = moment.y if self._laps is None else moment.y + self._laps / moment.unit.float()
         if len(y) == 1:
             y = torch.as_tensor(np.sort(y.cpu().numpy()))
-        points = torch.stack([row.take(self._order) for row in y])
+        points = y.index_select(1, self._order.flatten()).unflatten(1, self._order.shape)
         weights = torch.ones_like(points[0, :1])
         if moment.replaced is not None and len(y) > 1:
             alive = moment.replaced == (0 if self.anchor.replaced is None else self.anchor.replaced)

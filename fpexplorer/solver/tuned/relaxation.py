@@ -9,7 +9,7 @@ from torch import Tensor
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.tuned_sampler import Node
-from fpexplorer.solver.tuned.clustering import fitted_to_masses, with_tails
+from fpexplorer.solver.tuned.clustering import fitted_to_masses, with_drain_tails
 from fpexplorer.solver.tuned.components import COMPONENTS, revived, without_haze
 from fpexplorer.solver.tuned.newton import Outcome, Trial
 from fpexplorer.solver.tuned.task import Task, Update
@@ -62,7 +62,9 @@ class Relaxation:
         task = self._task
         state = outcome.state
         components = COMPONENTS[task.equation.dimension]
-        mixture = with_tails(fitted_to_masses(state.points, state.masses, task.chart, components, task.random), task)
+        mixture = with_drain_tails(
+            fitted_to_masses(state.points, state.masses, task.chart, components, task.random), task
+        )
         fresh = Trial(task.equation, task.chart, mixture, 0.0, task.random)
         other = fresh.solve(trial.state.means(fresh.waves), tau, 2 * ITERATIONS[mixture.dimension])
         task.effort.add(fresh.seconds)

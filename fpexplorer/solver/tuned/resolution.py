@@ -11,7 +11,7 @@ from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.tuned.components import COMPONENTS
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
-from fpexplorer.solver.weak.quadrature import Quadrature, usual_root
+from fpexplorer.solver.weak.quadrature import Quadrature
 from fpexplorer.solver.weak.waves import PlaneWaves, even_vectors, loses_mass
 
 WAVES_PER_COMPONENT = 7 / 3  # each gives a sine and a cosine; together about as many as the network has weights
@@ -43,7 +43,7 @@ def draw_waves(
     """Fresh waves, as short as the components and their own number allow."""
     n = mixture.dimension
     count = wave_count(mixture)
-    root = usual_root(mixture)
+    root = mixture.usual_root
     width = WALL_WIDTH[n] * root.norm(dim=-1, keepdim=True)
     coordinates = Coordinates.for_cloud(
         equation, chart, points.points, masses, width, TAIL[2 if equation.model.flights else n]

@@ -26,7 +26,7 @@ from fpexplorer.solver.tuned.pieces import Groups, Moment, faded
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.task import Result, Task, Training, Update
 
-PATHS = 65_536  # at the default budget, as the nominal seconds are
+PATHS = 49_152  # at the default budget, as the nominal seconds are
 PATH_SECONDS = 8.0
 FIT_SECONDS = (3.0, 20.0)  # up to the first, the fit aims below the task's tolerance. Beyond the second it bears more
 KEEN = 0.75  # of that tolerance

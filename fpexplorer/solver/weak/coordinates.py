@@ -4,6 +4,7 @@ Together they make every wave meet each boundary's condition, so the weak form n
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,10 +29,14 @@ def quantiles(u: Tensor, masses: Tensor, shares: list[float]) -> Tensor:
     return ordered.gather(-1, places.clamp(max=u.shape[-1] - 1))
 
 
-def _bend(distance: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A ramp that is `distance` beyond 0 and nothing far before it, with its slope and its curvature."""
+def _ramp(distance: Tensor, width: Tensor) -> Tensor:
+    """It is `distance` far beyond 0, and nothing far before it."""
+    return width * softplus(distance / width, threshold=40)
+
+
+def _ramp_derivatives(distance: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     slope = (distance / width).sigmoid()
-    return width * softplus(distance / width, threshold=40), slope, slope * (1 - slope) / width
+    return slope, (slope - slope.square()) / width
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,30 +71,45 @@ class Coordinates:
         at_log_wall = torch.stack([chart.log_low.isfinite(), chart.log_high.isfinite()])[:, None]
         return cls(chart, -median, width, knees[LOW], knees[HIGH], torch.where(at_log_wall, 1.0, 2 * width))
 
-    def with_derivatives(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """s, ds/du and d²s/du²."""
+    @cached_property
+    def _mirrors(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The lower and the upper one, and the lift that makes the slope 0 at both however near they are."""
         chart = self.chart
-        s = u
-        slope = torch.ones_like(u)
-        curvature = torch.zeros_like(u)
-        if (chart.folded & ~chart.periodic).any():
-            # The slope is tanh(gap below/width) + tanh(gap above/width) − tanh(length/width), which is 0 at both walls.
-            low = chart.low.where(~chart.periodic, -torch.inf)
-            high = chart.high.where(~chart.periodic, torch.inf)
-            below = _bend(low - u, self.width / 2)
-            above = _bend(u - high, self.width / 2)
-            lift = 1 - ((high - low) / self.width).tanh()
-            s = u + lift * (u - self.centre) + 2 * (below[0] - above[0])
-            slope = 1 + lift - 2 * (below[1] + above[1])
-            curvature = 2 * (below[2] - above[2])
-        below = _bend(self.knee_low - s, self.knee_width[0])
-        above = _bend(s - self.knee_high, self.knee_width[1])
-        outer_slope = 1 - below[1] - above[1]
-        curvature = outer_slope * curvature + (below[2] - above[2]) * slope.square()
-        return s + below[0] - above[0] - self.centre, outer_slope * slope, curvature
+        if not (chart.folded & ~chart.periodic).any():
+            return None
+        low = chart.low.where(~chart.periodic, -torch.inf)
+        high = chart.high.where(~chart.periodic, torch.inf)
+        return low, high, 1 - ((high - low) / self.width).tanh()
+
+    def _flattened(self, u: Tensor) -> Tensor:
+        """Its slope is tanh(gap below/width) + tanh(gap above/width) − tanh(length/width)."""
+        if self._mirrors is None:
+            return u
+        low, high, lift = self._mirrors
+        return u + lift * (u - self.centre) + _ramp(2 * (low - u), self.width) - _ramp(2 * (u - high), self.width)
+
+    def _levelled(self, s: Tensor) -> Tensor:
+        below = _ramp(self.knee_low - s, self.knee_width[0])
+        return s + below - _ramp(s - self.knee_high, self.knee_width[1]) - self.centre
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.with_derivatives(u)[0]
+        return self._levelled(self._flattened(u))
+
+    def with_derivatives(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """s, ds/du and d²s/du²."""
+        s = self._flattened(u)
+        below = _ramp_derivatives(self.knee_low - s, self.knee_width[0])
+        above = _ramp_derivatives(s - self.knee_high, self.knee_width[1])
+        slope = 1 - below[0] - above[0]
+        curvature = below[1] - above[1]
+        if self._mirrors is None:
+            return self._levelled(s), slope, curvature
+        low, high, lift = self._mirrors
+        below = _ramp_derivatives(low - u, self.width / 2)
+        above = _ramp_derivatives(u - high, self.width / 2)
+        inner_slope = 1 + lift - 2 * (below[0] + above[0])
+        inner_curvature = 2 * (below[1] - above[1])
+        return self._levelled(s), slope * inner_slope, slope * inner_curvature + curvature * inner_slope.square()
 
 
 @dataclass(frozen=True, eq=False)

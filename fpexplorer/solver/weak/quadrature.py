@@ -5,14 +5,15 @@ The points follow the mixture from step to step, and only those where it has mas
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from fpexplorer.solver.networks.chart import Chart
-from fpexplorer.solver.networks.frame import Frame, lower_root
+from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture, monomials, pairs_of
 from fpexplorer.solver.weak.coordinates import quantiles
 
@@ -29,14 +30,6 @@ COARSE = 1.1  # times the wanted spacing
 LOWEST_EXPONENT = -70.0  # exp is many times slower where it underflows
 SMALLEST_PART = 1e-24  # products of smaller masses would leave the fast range of single precision
 REACH = 6.5  # in widths: a fold that is farther from every component needs no image
-
-
-def usual_root(mixture: Mixture) -> Tensor:
-    """The root of the components' mean covariance, each scaled to the geometric mean of their sizes."""
-    shares = mixture.shares[..., None, None]
-    log_sizes = mixture.roots.diagonal(dim1=-2, dim2=-1).log().mean(-1)[..., None, None]
-    roots = mixture.roots * ((shares * log_sizes).sum(1, keepdim=True) - log_sizes).exp()
-    return lower_root((shares * roots @ roots.mT).sum(1))
 
 
 def _thickness(inverse_roots: Tensor) -> Tensor:
@@ -81,6 +74,7 @@ class Quadrature:
     _images: Tensor
     _frame: Frame  # round the points, so that squares of coordinates lose no digits
     _chart: Chart
+    _latest: list[tuple[Mixture, Mixture, Tensor]] = field(default_factory=list, init=False)
 
     @classmethod
     def under(cls, mixture: Mixture, chart: Chart) -> "Quadrature":
@@ -90,7 +84,7 @@ class Quadrature:
         first, last = _box(mixture, chart)
         reached = reached_folds(mixture, chart)
         thin = quantiles(_thickness(mixture.inverse_roots)[..., 0].mT, mixture.shares, [THIN_SHARES[n]])
-        usual = _thickness(torch.linalg.inv(usual_root(mixture)))
+        usual = _thickness(torch.linalg.inv(mixture.usual_root))
         wanted = torch.minimum(THIN_SPACING[n] * thin, USUAL_SPACING[n] * usual)
         cells = ((last - first) / wanted).amax(0).nan_to_num(0).ceil().clamp(FEWEST_CELLS[n], MOST_CELLS[n])
         at_wall = reached & ~chart.periodic if n > 1 else chart.folded
@@ -123,18 +117,32 @@ class Quadrature:
         y = (self._images - self._frame.centre[:, None]) / self._frame.scale[:, None]
         return monomials(y.transpose(1, 2).flatten(2))
 
-    def _local(self, mixture: Mixture) -> Mixture:
-        return _unwrapped(mixture, self._chart, self._frame.centre).standardised(self._frame)
+    @cached_property
+    def _log_cell(self) -> Tensor:
+        return (self.spacing / self._frame.scale).log().sum(1)
 
-    def _parts(self, mixture: Mixture) -> Tensor:
-        """Each component's mass at each image of each point, with shape (settings, components, images, count)."""
-        exponents = self._local(mixture).exponents()
-        exponents[..., 0] += (self.spacing / self._frame.scale).log().sum(1)
-        logs = exponents @ self._monomials
-        return logs.clamp_(min=LOWEST_EXPONENT).exp_().unflatten(-1, (self._images.shape[1], -1))
+    def _local(self, mixture: Mixture) -> Mixture:
+        mixture = _unwrapped(mixture, self._chart, self._frame.centre)
+        scale = self._frame.scale[:, None]
+        return Mixture(
+            mixture.log_weights, (mixture.means - self._frame.centre[:, None]) / scale, mixture.roots / scale
+        )
+
+    def _parts(self, mixture: Mixture) -> tuple[Mixture, Tensor]:
+        """The mixture in the points' frame, and its components' masses (settings, components, images, count).
+
+        The latest are kept, since a mixture whose masses were good is next asked for its tangents.
+        """
+        if not (self._latest and self._latest[0][0] is mixture):
+            local = self._local(mixture)
+            exponents = local.exponents()
+            exponents[..., 0] += self._log_cell
+            parts = (exponents @ self._monomials).clamp_(min=LOWEST_EXPONENT).exp_()
+            self._latest[:] = [(mixture, local, parts.unflatten(-1, (self._images.shape[1], -1)))]
+        return self._latest[0][1:]
 
     def masses(self, mixture: Mixture) -> Tensor:
-        return self._parts(mixture).sum((1, 2))
+        return self._parts(mixture)[1].sum((1, 2))
 
     def tangents(self, mixture: Mixture, dtype: torch.dtype) -> Tensor:
         """How the masses change with each weight of the network, with shape (settings, weights, count).
@@ -143,9 +151,8 @@ class Quadrature:
         degree: 1 for its share, z for its mean, and the rest for its covariance. These are orthonormal.
         """
         n = mixture.dimension
-        parts = self._parts(mixture).to(dtype)
-        parts = parts.where(parts > SMALLEST_PART, 0)
-        local = self._local(mixture)
+        local, parts = self._parts(mixture)
+        parts = threshold(parts.to(dtype), SMALLEST_PART, 0)
         affine = torch.cat([-local.inverse_roots @ local.means, local.inverse_roots], -1)
         z = (affine.flatten(1, 2).to(dtype) @ self._monomials[:, : 1 + n].to(dtype)).unflatten(1, (-1, n))
         changes = parts.new_empty(*z.shape[:2], self._monomials.shape[1], z.shape[-1])
