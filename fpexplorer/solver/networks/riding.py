@@ -24,7 +24,7 @@ def _roots(covariances: Tensor) -> Tensor:
     if failed.any():
         values, vectors = torch.linalg.eigh(correlations[failed > 0])
         roots[failed > 0] = torch.linalg.cholesky_ex(vectors * (values.abs() + THINNEST)[:, None] @ vectors.mT)[0]
-    return scale * roots
+    return scale * roots.contiguous()
 
 
 @dataclass(frozen=True, eq=False)

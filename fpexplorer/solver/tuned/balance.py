@@ -29,6 +29,8 @@ FINEST = 1024
 MOST_PIECES = 2**20  # of all lines together
 CHUNK = 2**15  # points at a time
 PRECISION = 0.003  # of a line's integral, between the two rules
+NEGLIGIBLE = -20.0  # a fall of the log-density after which a point has no weight, however exactly it is known
+CAUTION = 10.0  # times the gap between the rules, by which such a fall might be overstated
 ORIGINS = 4  # groups from which the others' heights are measured
 UNKNOWN_SHARE = 0.01  # of the points, whose height may stay unknown
 WIDENING = 1.5  # over the dimension: the extra variance of a proposal, so that its tails cover the cell's
@@ -36,27 +38,35 @@ WELL_OVERLAP = 6.0  # in widths: components that are nearer belong to one well
 COUNTED_SHARE = 1e-5  # a lighter component lies on a barrier or in a tail, and joins no two wells
 LEAST_EFFICIENCY = 0.2  # the effective number of proposals, over the number of points wanted
 
+Slope = Callable[[Tensor], Tensor]
 
-def _rise(slope: Callable[[Tensor], Tensor], start: Tensor, end: Tensor, pieces: int = 1) -> Tensor:
+
+def _by_rule(slope: Slope, start: Tensor, way: Tensor, pieces: int, count: int) -> Tensor:
+    """The line integrals by Gauss and Legendre's rule with `count` nodes on each piece."""
+    nodes, weights = (torch.as_tensor(part) for part in np.polynomial.legendre.leggauss(count))
+    along = ((torch.arange(pieces)[:, None] + (nodes + 1) / 2) / pieces).flatten()
+    rises = []
+    for first, own_way in zip(*(x.split(max(1, CHUNK // len(along)), -1) for x in (start, way)), strict=True):
+        checkpoint()
+        points = first[..., None] + own_way[..., None] * along
+        mean_slopes = slope(points.flatten(1)).reshape(points.shape) @ weights.repeat(pieces) / (2 * pieces)
+        rises.append((mean_slopes * own_way).sum(0))
+    return torch.cat(rises)
+
+
+def _rise(slope: Slope, start: Tensor, end: Tensor, pieces: int = 1, floor: float = -torch.inf) -> Tensor:
     """The line integral from `start` to `end`, each (dimension, count), or NaN where it does not converge.
 
-    Lines on which two of Gauss and Legendre's rules disagree are cut into more pieces.
+    Lines on which two rules disagree are cut into more pieces, unless the integral lies clearly below the `floor`.
     """
     start = start.expand_as(end)
-    estimates = []
-    for count in NODES:
-        checkpoint()
-        nodes, weights = (torch.as_tensor(part) for part in np.polynomial.legendre.leggauss(count))
-        along = ((torch.arange(pieces)[:, None] + (nodes + 1) / 2) / pieces).view(-1, 1, 1)
-        parts = zip(*(x.split(max(1, CHUNK // len(along)), -1) for x in (start, end - start)), strict=True)
-        slopes = torch.cat([(slope(first + along * way) * way).sum(-2) for first, way in parts], -1)
-        estimates.append(weights.repeat(pieces) @ slopes / (2 * pieces))
-    coarse, fine = estimates
-    unsure = ~((fine - coarse).abs() < PRECISION * fine.abs().clamp(min=1))
+    coarse, fine = (_by_rule(slope, start, end - start, pieces, count) for count in NODES)
+    gap = (fine - coarse).abs()
+    unsure = ~((gap < PRECISION * fine.abs().clamp(min=1)) | (fine + CAUTION * gap < floor))
     if pieces * unsure.sum() > MOST_PIECES or pieces > FINEST:
         return fine.masked_fill(unsure, torch.nan)
     if unsure.any():
-        fine[unsure] = _rise(slope, start[:, unsure], end[:, unsure], 4 * pieces)
+        fine[unsure] = _rise(slope, start[:, unsure], end[:, unsure], 4 * pieces, floor)
     return fine
 
 
@@ -81,7 +91,7 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     inside = equation.domain.contains(points)
     levels = torch.stack([_rise(slope, hub[:, None], hubs, PIECES) for hub in hubs.T[:: size // ORIGINS]])
     levels = (levels - levels[:, :1]).nanmedian(0).values  # a line may pass a point where the slope is singular
-    heights = levels.repeat_interleave(each) + _rise(slope, own_hubs, points.where(inside, own_hubs))
+    heights = levels.repeat_interleave(each) + _rise(slope, own_hubs, points.where(inside, own_hubs), floor=NEGLIGIBLE)
     # Both rules can miss a narrow ridge, and one such point would outweigh all others.
     heaviest = (
         (heights - log_proposal).nan_to_num(-torch.inf).where(inside, -torch.inf).topk(len(inside) // 256).indices
