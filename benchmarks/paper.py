@@ -1,4 +1,8 @@
-"""The paper's seven experiments: its own figure, ours by its method, and ours by the default method."""
+"""The paper's seven experiments: its own figure, ours by its method, and ours by the default method.
+
+The two in many dimensions take hours on a CPU, so only a step of each is timed. To run one to its end, on a GPU if
+there is one, name it: python -m benchmarks.paper ou-100d
+"""
 
 import sys
 
@@ -8,8 +12,7 @@ import fpexplorer as fp
 from benchmarks.report import header, row, timed
 from fpexplorer.reference import find_reference
 
-MOST_SECONDS = 300  # a recipe in many dimensions gets the steps that fit into about this time
-TRIAL_STEPS = 3
+TRIAL_STEPS = 10  # which hold a usual share of the adversary's ascents
 SEEDS = (0, 1, 2)
 SAMPLES = 100_000
 FRACTIONS = (0.05, 0.2, 0.5, 1.0)  # of t_end
@@ -50,13 +53,13 @@ EXPERIMENTS = {
     "ou-10d": ("plots, and a loss of 1e-3 to 1e-4", final_errors),
     "ou-100d": ("errors 0.006 (mean), 0.009 (variance); 102 minutes on a GPU", final_errors),
 }
-CUT_SHORT = ("ou-10d", "ou-100d")
+LONG = ("ou-10d", "ou-100d")
 
 
-def steps_that_fit(problem):
+def step_seconds(problem):
     """Two short runs tell the cost of a step apart from that of setting up."""
-    short, long = (timed(fp.solve, problem, method="paper", steps=n)[1] for n in (1, 1 + TRIAL_STEPS))
-    return min(problem.paper["steps"], max(1, int(MOST_SECONDS * TRIAL_STEPS / max(long - short, 1e-3))))
+    short, long = (timed(fp.solve, problem, method="paper", steps=n, progress=False)[1] for n in (1, 1 + TRIAL_STEPS))
+    return (long - short) / TRIAL_STEPS
 
 
 def plain_distance(solution, reference):
@@ -85,12 +88,12 @@ def main(names=()):
     for name in names or EXPERIMENTS:
         published, measure = EXPERIMENTS[name]
         problem = fp.Problem.preset(name)
-        planned = problem.paper["steps"]
-        steps = steps_that_fit(problem) if name in CUT_SHORT else planned
-        seeds = SEEDS[:1] if name in CUT_SHORT else SEEDS
-        ours = summary(problem, measure, seeds, method="paper", steps=steps)
-        count = f"{steps:,}" if steps == planned else f"{steps:,} of {planned:,}, cut at {MOST_SECONDS} s"
-        row(f"`{name}`", published, ours, count, summary(problem, measure, seeds))
+        seeds = SEEDS[:1] if name in LONG else SEEDS
+        if name in LONG and not names:
+            ours = f"{step_seconds(problem):.2g} s a step"
+        else:
+            ours = summary(problem, measure, seeds, method="paper")
+        row(f"`{name}`", published, ours, f"{problem.paper['steps']:,}", summary(problem, measure, seeds))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Textbook models that the solver was not tuned on: how many end accurate, and how soon."""
+"""Textbook models: how many end accurate, and how soon. docs/accuracy.md says which the solver was tuned on."""
 
 import fpexplorer as fp
 from benchmarks.report import header, row, timed
