@@ -25,7 +25,7 @@ YOUNG_STEPS = 48  # over which a cloud that leaves a point grows so fast that it
 STEPS_PER_SPREAD = 8  # afterwards
 CACHED_NUMBERS = 2**16  # a CPU steps a larger cloud in parts of about this size, which is up to five times as fast
 FEWEST_IN_PART = 256  # paths
-FEWEST_IN_CROWD = 256  # paths. With fewer, centring their noise would shrink it noticeably
+FEWEST_CENTRED = 1024  # paths, whose noise then loses at most a thousandth of its variance by being centred
 
 Observer = Callable[[Tensor, Tensor, float, Time], None]  # is told the clouds before and after a step, its t and its dt
 
@@ -74,7 +74,8 @@ class Ensemble:
     def normals(self, x: Tensor) -> Tensor:
         """A standard normal number for each noise and each of the paths x.
 
-        A crowd's add up to zero, as an infinite one's would. Otherwise its means would wander, and move every path.
+        In an evolution or a crowd they add up to zero, as those of infinitely many paths would. That takes most of the
+        chance out of the cloud's mean, which an evolution remembers and a crowd feeds back.
         """
         shape = (len(x), self.equation.width, x.shape[-1])
         size = math.prod(shape)
@@ -83,7 +84,8 @@ class Ensemble:
         else:
             first = self.offsets.integers(POOL)
             z = _pool(x.device, x.dtype)[first : first + size].view(shape)
-        return z - z.mean(-1, keepdim=True) if self.equation.has_crowd and shape[-1] >= FEWEST_IN_CROWD else z
+        centred = (self.equation.t_end or self.equation.has_crowd) and shape[-1] >= FEWEST_CENTRED
+        return z - z.mean(-1, keepdim=True) if centred else z
 
     def increments(self, dt: Time, x: Tensor | None = None) -> Tensor:
         """Wiener increments over the two halves of a step, for all paths or for the part x."""

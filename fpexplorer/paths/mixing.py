@@ -11,6 +11,7 @@ FORGOTTEN = 0.14  # the correlation with the later half of a run, below which th
 MAIN_FEATURES = 6
 MEASURED_PATHS = 512  # from which the worth of each is estimated
 SPANS = 6  # of a run, each long enough to have nearly forgotten the one before
+BEYOND_CHANCE = 4.0  # times its usual size: the variance of so many spans' means exceeds that once in a thousand
 
 
 def _with_pooled(odd: Tensor, even: Tensor) -> Tensor:
@@ -73,14 +74,15 @@ class Snapshots(NamedTuple):
     def of(cls, x: Tensor, related: bool = False) -> "Snapshots":
         """The worth is paths · Var f / Var(a path's mean of f), for the worst of the `bounded_features`.
 
-        Survivors are `related`. They share their ancestors and so err together, which only their means over time show.
+        Paths may also err together, which only the cloud's means over time show: survivors are `related` by their
+        ancestors, and a cloud on a limit cycle may still go round in a bunch.
         """
-        features = bounded_features(x if related else x[..., :MEASURED_PATHS])
-        variances = features.var((0, -1))
-        worths = x.shape[-1] * (variances / features.mean(0).var(-1)).clamp(max=len(x))
-        if related:
-            spans = torch.stack([part.mean((0, -1)) for part in features.tensor_split(min(SPANS, len(x)))])
-            worths = worths.fmin(len(spans) * variances / spans.var(0))
+        features = bounded_features(x)
+        few = features[..., : None if related else MEASURED_PATHS]
+        variances = few.var((0, -1))
+        worths = x.shape[-1] * (variances / few.mean(0).var(-1)).clamp(max=len(x))
+        spans = torch.stack([part.mean(0) for part in features.mean(-1).tensor_split(min(SPANS, len(x)))])
+        worths = worths.fmin((1 if related else BEYOND_CHANCE) * len(spans) * variances / spans.var(0))
         return cls(x, float(worths.nan_to_num(x[:, 0, 0].numel()).amin(-1).median()))
 
     @property

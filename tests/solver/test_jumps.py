@@ -138,3 +138,9 @@ def test_mertons_price_keeps_its_mean_and_is_accurate():
     solution = fp.solve(fp.Problem.preset("merton"))
     assert solution.even_sample(2**15).mean() == pytest.approx(1, abs=0.005)
     assert solution.check().verdict == "accurate"
+
+
+@pytest.mark.slow
+def test_flights_in_ten_variables_are_right_at_every_time():
+    problem = fp.Problem("dx = -x dt + dL; L ~ Stable(1.5)", dimension=10, t_end=1, initial={"mean": 1})
+    assert fp.solve(problem).check().verdict == "accurate"
