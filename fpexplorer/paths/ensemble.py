@@ -68,14 +68,15 @@ class Ensemble:
         self.replaced: Tensor | None = None
         self.waste = 0.0  # the cost of the last step's rough paths, over that of the step itself
         self._last_means: tuple[dict[str, Tensor], Time] | None = None
+        self._centred = equation.has_crowd or (equation.t_end is not None and not equation.absorbs)
         self._surface = Structure(equation).surface
         self.offsets = np.random.default_rng(int(torch.randint(2**62, (), generator=random)))
 
     def normals(self, x: Tensor) -> Tensor:
         """A standard normal number for each noise and each of the paths x.
 
-        In an evolution or a crowd they add up to zero, as those of infinitely many paths would. That takes most of the
-        chance out of the cloud's mean, which an evolution remembers and a crowd feeds back.
+        Where the cloud's mean remembers them, as in a crowd or an evolution that keeps its paths, they add up to zero
+        like those of infinitely many paths. That takes most of the chance out of that mean.
         """
         shape = (len(x), self.equation.width, x.shape[-1])
         size = math.prod(shape)
@@ -84,8 +85,7 @@ class Ensemble:
         else:
             first = self.offsets.integers(POOL)
             z = _pool(x.device, x.dtype)[first : first + size].view(shape)
-        centred = (self.equation.t_end or self.equation.has_crowd) and shape[-1] >= FEWEST_CENTRED
-        return z - z.mean(-1, keepdim=True) if centred else z
+        return z - z.mean(-1, keepdim=True) if self._centred and shape[-1] >= FEWEST_CENTRED else z
 
     def increments(self, dt: Time, x: Tensor | None = None) -> Tensor:
         """Wiener increments over the two halves of a step, for all paths or for the part x."""

@@ -110,7 +110,11 @@ class Poisson(Jumps):
         """Each path waits for an exponential time, jumps, and waits again at its new rate, as in Gillespie's method."""
 
         def uniform(like: Tensor) -> Tensor:
-            return torch.rand(like.shape, generator=random).clamp_(min=1e-7).to(x)
+            """One number from each of as many equal strata as there are paths, which evens out the jumps' count."""
+            count = like.shape[-1]
+            strata = torch.stack([torch.randperm(count, generator=random) for _ in like.flatten(0, -2)])
+            within = torch.rand(like.shape, generator=random).to(x)
+            return within.add_(strata.view(like.shape)).div_(count).clamp_(1e-12, 1 - 1e-12)
 
         def of_paths(value: Tensor, paths: Tensor) -> Tensor:
             return value.expand(len(x), value.shape[-2], x.shape[-1]).mT[paths].T[None] if value.ndim else value

@@ -17,6 +17,7 @@ LEAST_SIZE = 24  # points in a group, from which its covariance is still worth h
 AXIS_POINTS = 96  # of each group, from which its widest direction is found
 OVERLAP = 1.1  # in a group's own widths. Groups with sharp borders would leave ripples of 40% in the density
 SMOOTHED_RANKS = 120  # on a line, over fewer the points' own noise would show as peaks
+SMOOTHED_GROUPS = 2.0  # likewise, in groups: a wide group also passes smoothly from one peak to another
 OVERLAPPING_DIMENSIONS = 2
 POINT_SECONDS = 3.5e-8  # nominal, for halving
 
@@ -52,7 +53,7 @@ def grouped(u: Tensor, groups: int, random: torch.Generator) -> Tensor:
     if len(u) == 1:  # the move is one of rank, so that no far point is thrown among the crowded ones
         count = u.shape[1]
         ranks = torch.arange(count)
-        smoothing = (ranks.minimum(count - ranks) / 4).clamp(max=SMOOTHED_RANKS)
+        smoothing = (ranks.minimum(count - ranks) / 4).clamp(max=max(SMOOTHED_RANKS, SMOOTHED_GROUPS * count / groups))
         ranks = ranks + smoothing.clamp(min=OVERLAP * count / groups / 12**0.5) * torch.randn(count, generator=random)
         return u[0].argsort()[ranks.argsort()].view(groups, -1)
     y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
