@@ -16,7 +16,7 @@ from fpexplorer.solver.networks.frame import FrameTable
 from fpexplorer.solver.networks.invariants import Invariants
 from fpexplorer.solver.networks.polynomials import MOST_DEGREE, Polynomials
 from fpexplorer.solver.networks.riding import Piece
-from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 
 FRAME_PARTS = [field.name for field in fields(FrameTable)]
 
@@ -58,11 +58,11 @@ def _require_shapes(tensors: dict[str, Tensor], n: int, terms: int) -> None:
         raise ValueError("a shape is missing")
 
 
-def _nodes(tensors: dict[str, Tensor], n: int, terms: int) -> Iterator[Node]:
+def _nodes(tensors: dict[str, Tensor], n: int, terms: int) -> Iterator[TimeNode]:
     _require_shapes(tensors, n, terms)
     for i, (time, shaped) in enumerate(zip(tensors["times"].tolist(), tensors["shaped"].tolist(), strict=True)):
         frame = FrameTable(*(tensors[f"frame.{name}"][i] for name in FRAME_PARTS))
-        yield Node(time, frame, tensors.get(f"mixture.{i}"), shaped)
+        yield TimeNode(time, frame, tensors.get(f"mixture.{i}"), shaped)
 
 
 def _pieces(tensors: dict[str, Tensor], n: int) -> Iterator[Piece]:

@@ -19,7 +19,7 @@ def _levels(equation: Equation, numbers: Tensor, x: Tensor, t: Tensor) -> tuple[
     """For each path, the level g of its own exit, which is positive inside, and ∇g."""
     level = torch.zeros_like(x[:1])
     slope = torch.zeros_like(x)
-    for wall in equation.domain.drains:
+    for wall in equation.domain.absorbing_walls:
         for number, variable, gap in zip(wall.exit_numbers(), wall.variables, wall.gap(x, t), strict=True):
             level = torch.where(numbers == number, gap, level)
             slope[variable, numbers == number] = wall.side
@@ -50,7 +50,7 @@ def on_exits(equation: Equation, numbers: Tensor, x: Tensor, t: Tensor) -> Tenso
         way = way.where((way * slope).sum(0) > 0, slope)
         level = level + BEYOND * (slope * x).abs().sum(0)
         x = x - (way * level / (way * slope).sum(0)).nan_to_num(0, 0, 0)
-    for wall in equation.domain.drains:
+    for wall in equation.domain.absorbing_walls:
         for number, variable in zip(wall.exit_numbers(), wall.variables, strict=True):
             x[variable] = torch.where(numbers == number, torch.as_tensor(wall.place_at(t), dtype=x.dtype), x[variable])
     return equation.domain.fold(x)

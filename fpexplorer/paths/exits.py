@@ -16,28 +16,28 @@ SWEPT_SHARE = 0.15  # of the cloud's width, or of a quarter of its way to an exi
 
 def exits_of(equation: Equation) -> dict[int, str]:
     """The name of each exit, by the number that a step gives it."""
-    numbers = sorted(number for wall in equation.domain.drains for number in wall.exit_numbers())
+    numbers = sorted(number for wall in equation.domain.absorbing_walls for number in wall.exit_numbers())
     names = {n: f"{equation.variables[(n - 1) // 2]} {'low' if n % 2 else 'high'}" for n in numbers}
     return names if equation.stop_level is None else names | {STOP: "stop"}
 
 
 def wall_places(equation: Equation) -> list[float | Callable]:
     """Of one variable, in the order of its exits: each wall's place, or the function of time that gives it."""
-    return [wall.motion or wall.place for wall in sorted(equation.domain.drains, key=lambda wall: -wall.side)]
+    return [wall.motion or wall.place for wall in sorted(equation.domain.absorbing_walls, key=lambda wall: -wall.side)]
 
 
 def without_reset(equation: Equation) -> Equation:
     """The same equation with walls that keep what they absorb. Its passages are the first passages of the other."""
     domain = equation.domain
     other = equation.at(equation.settings)
-    walls = tuple(replace(wall, reset=None) if wall in domain.drains else wall for wall in domain.boundaries)  # type: ignore[call-arg]
+    walls = tuple(replace(wall, reset=None) if wall in domain.absorbing_walls else wall for wall in domain.boundaries)  # type: ignore[call-arg]
     other.domain = replace(domain, boundaries=walls)
     return other
 
 
 def resets(equation: Equation) -> list[tuple[int, int, float]]:
     """For each exit that puts paths back: its number, its variable, and the value that this is given."""
-    walls = [(wall, wall.reset) for wall in equation.domain.drains if wall.reset is not None]
+    walls = [(wall, wall.reset) for wall in equation.domain.absorbing_walls if wall.reset is not None]
     return [(*pair, value) for wall, value in walls for pair in zip(wall.exit_numbers(), wall.variables, strict=True)]
 
 
@@ -63,7 +63,7 @@ def hides_crossings(equation: Equation) -> bool:
 def gaps_of(equation: Equation, x: Tensor, t: float = 0.0) -> Tensor:
     """How far each path is from each exit, in that exit's own units."""
     levels = [] if equation.stop_level is None else [equation.stop_level(x, t)]
-    return torch.cat([wall.gap(x, t) for wall in equation.domain.drains] + levels, -2)
+    return torch.cat([wall.gap(x, t) for wall in equation.domain.absorbing_walls] + levels, -2)
 
 
 def sweeping_step(equation: Equation, x: Tensor, t: float, dt: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
 
     def landed(y: Tensor) -> tuple[Tensor, Tensor]:
         y = domain.fold(y)
-        gaps = [wall.gap(y, t) for wall in domain.drains]
+        gaps = [wall.gap(y, t) for wall in domain.absorbing_walls]
         return y, (torch.cat([torch.ones_like(y), *gaps], -2) > 0).all(-2, keepdim=True)
 
     for term in equation.jumps:
@@ -29,7 +29,7 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
     exits = torch.zeros_like(x[..., :1, :], dtype=torch.long)
     if equation.stop_level is not None:
         exits.masked_fill_(equation.stop_level(x, t) < 0, STOP)
-    for wall in domain.drains:
+    for wall in domain.absorbing_walls:
         beyond = wall.gap(x, t) <= 0
         numbers = (beyond * torch.tensor(wall.exit_numbers())[:, None]).amax(-2, keepdim=True)
         exits = exits.where(numbers == 0, numbers)

@@ -9,7 +9,7 @@ from fpexplorer.problem.stated.domain import Domain
 
 FORGOTTEN = 0.14  # the correlation with the later half of a run, below which the whole run keeps 3% of its start
 MAIN_FEATURES = 6
-MEASURED_PATHS = 512  # from which the worth of each is estimated
+MEASURED_PATHS = 512  # from which the effective size is estimated
 SPANS = 6  # of a run, each long enough to have nearly forgotten the one before
 BEYOND_CHANCE = 4.0  # times its usual size: the variance of so many spans' means exceeds that once in a thousand
 
@@ -65,14 +65,14 @@ def bounded_features(snapshots: Tensor) -> Tensor:
 
 
 class Snapshots(NamedTuple):
-    """Clouds `x` (times, settings, dimension, paths), as noisy as `worth` independent points at a usual setting."""
+    """Clouds `x` (times, settings, dimension, paths), as noisy as `effective_size` independent points."""
 
     x: Tensor
-    worth: float
+    effective_size: float
 
     @classmethod
     def of(cls, x: Tensor, related: bool = False) -> "Snapshots":
-        """The worth is paths · Var f / Var(a path's mean of f), for the worst of the `bounded_features`.
+        """The effective size is paths · Var f / Var(a path's mean of f), for the worst of the `bounded_features`.
 
         Paths may also err together, which only the cloud's means over time show: survivors are `related` by their
         ancestors, and a cloud on a limit cycle may still go round in a bunch.
@@ -80,10 +80,12 @@ class Snapshots(NamedTuple):
         features = bounded_features(x)
         few = features[..., : None if related else MEASURED_PATHS]
         variances = few.var((0, -1))
-        worths = x.shape[-1] * (variances / few.mean(0).var(-1)).clamp(max=len(x))
+        effective_sizes = x.shape[-1] * (variances / few.mean(0).var(-1)).clamp(max=len(x))
         spans = torch.stack([part.mean(0) for part in features.mean(-1).tensor_split(min(SPANS, len(x)))])
-        worths = worths.fmin((1 if related else BEYOND_CHANCE) * len(spans) * variances / spans.var(0))
-        return cls(x, float(worths.nan_to_num(x[:, 0, 0].numel()).amin(-1).median()))
+        effective_sizes = effective_sizes.fmin(
+            (1 if related else BEYOND_CHANCE) * len(spans) * variances / spans.var(0)
+        )
+        return cls(x, float(effective_sizes.nan_to_num(x[:, 0, 0].numel()).amin(-1).median()))
 
     @property
     def by_path(self) -> Tensor:

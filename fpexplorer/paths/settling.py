@@ -192,7 +192,7 @@ class SteadyEnsemble(Ensemble):
             snapshots = mixing.Snapshots.of(torch.stack(kept), related=self.replaced is not None)
             enough = min(wanted, most * self.x.shape[-1] / 2)
             more = max(most // 8, 1)
-            if snapshots.worth >= enough or not self.effort.within(until - more * gap * self.step_seconds):
+            if snapshots.effective_size >= enough or not self.effort.within(until - more * gap * self.step_seconds):
                 return snapshots
             if len(kept) >= most:
                 kept = kept[1::2]

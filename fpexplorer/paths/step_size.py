@@ -128,7 +128,7 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
             time = crossing_time(
                 wall.gap(x, t).mean(-1, True), unit[:, wall.rows], noise.variances()[..., wall.rows, :]
             )
-            awkward = not equation.additive or equation.oblique or wall in domain.drains
+            awkward = not equation.additive or equation.oblique or wall in domain.absorbing_walls
             step = step.minimum((AWKWARD_WALL_SHARE if awkward else PLAIN_WALL_SHARE) * time)
     if equation.stop_level is not None:
         level, variances = level_variance(equation, x, t, noise)

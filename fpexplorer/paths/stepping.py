@@ -148,7 +148,9 @@ class Stepper(Scheme):
             halfway = halfway + equation.noise(x, t).times(dw.roll(2, -1)) / 2**0.5
         domain = equation.domain
         halfway = domain.fold(halfway)
-        return halfway.clamp(domain.low, domain.high) if domain.drains else halfway  # a root is undefined beyond
+        return (
+            halfway.clamp(domain.low, domain.high) if domain.absorbing_walls else halfway
+        )  # a root is undefined beyond
 
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
         equation = self.equation
@@ -260,7 +262,7 @@ def lost_paths(equation: Equation, exits: Tensor | None) -> Tensor | None:
     if exits is None:
         return None
     lost = exits != 0
-    for wall in equation.domain.drains:
+    for wall in equation.domain.absorbing_walls:
         if wall.reset is not None:
             for number in wall.exit_numbers():
                 lost &= exits != number

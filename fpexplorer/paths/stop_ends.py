@@ -111,7 +111,7 @@ def _scan_limits(equation: Equation, times: np.ndarray, origin: float) -> np.nda
     lap = domain.period.item()
     bounds = [origin - lap, origin + lap] if domain.has_periods else [domain.low.item(), domain.high.item()]
     limits = np.tile(bounds, (len(times), 1))
-    for wall in domain.drains:
+    for wall in domain.absorbing_walls:
         limits[:, int(wall.side < 0)] = np.ravel(wall.place_at(torch.from_numpy(times)[None]))
     return limits
 

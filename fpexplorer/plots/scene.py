@@ -249,7 +249,7 @@ class Scene:
         high = min(high, domain.high[variable].item())
         if not low < high:  # a sampler that lies wholly beyond a wall
             low, high = shapes.padded(learned)
-        absorbing = [wall.place for wall in domain.drains if variable in wall.variables]
+        absorbing = [wall.place for wall in domain.absorbing_walls if variable in wall.variables]
         reach = WALL_REACH * (high - low)
         near = [place for place in absorbing if low - reach < place < high + reach]
         room = WALL_ROOM * (high - low)

@@ -97,7 +97,7 @@ def _tabulated(target: LogDensity, equation: Equation, seeds: np.ndarray) -> Tab
 
 
 def _law(target: LogDensity, survey: SteadySurvey) -> tuple[Law, float] | None:
-    """The law and its worth, by the most accurate means that works."""
+    """The law and its effective size, by the most accurate means that works."""
     equation = survey.equation
     seeds = _seeds(target, survey, 2 * int(np.clip(CHAIN_NUMBERS / equation.dimension, *CHAINS) / 2))
     if seeds is None:
@@ -111,7 +111,7 @@ def _law(target: LogDensity, survey: SteadySurvey) -> tuple[Law, float] | None:
     law = weighed or chained_law(chains) or annealed_law(chains)
     if isinstance(law, CloudLaw):
         law = law.symmetrised(equation, survey.random)
-    return None if law is None else (law, law.worth)
+    return None if law is None else (law, law.effective_size)
 
 
 def boltzmann_reference(survey: SteadySurvey) -> Reference | None:
@@ -125,7 +125,7 @@ def boltzmann_reference(survey: SteadySurvey) -> Reference | None:
         return None
     if (target := find_log_density(equation, survey.points)) is None or (found := _law(target, survey)) is None:
         return None
-    law, worth = found
+    law, effective_size = found
     if not satisfies(equation, target, torch.from_numpy(law.cloud(4096).T.copy())):
         return None
-    return Reference(equation, "exact", "the exact Boltzmann density", lambda _: law, worth=worth)
+    return Reference(equation, "exact", "the exact Boltzmann density", lambda _: law, effective_size=effective_size)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.problem import Equation
-from fpexplorer.reference.views import Frame, View, blur
+from fpexplorer.reference.views import Scales, View, blur
 
 MOST_VARIABLES = 128
 CHOOSING_SHARE = 0.25
@@ -30,7 +30,7 @@ def _features(cloud: np.ndarray, reference: np.ndarray, equation: Equation, vari
 
 
 def dependence_distances(
-    reference: np.ndarray, samples: np.ndarray, frame: Frame, equation: Equation
+    reference: np.ndarray, samples: np.ndarray, frame: Scales, equation: Equation
 ) -> dict[str, float]:
     """KS distances in the products of features whose covariances differ most, and along that difference's main axes."""
     variables = np.flatnonzero(~frame.fixed)[:MOST_VARIABLES]

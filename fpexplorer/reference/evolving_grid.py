@@ -45,7 +45,7 @@ class Plan:
         """How often, by each of the `ticks`, the coefficients and the bounds have crossed their ranges."""
         equation = self.equation
         t = torch.from_numpy(middles(self.ticks))[None]
-        entries = [torch.as_tensor(wall.place_at(t)).expand_as(t) for wall in equation.domain.drains]
+        entries = [torch.as_tensor(wall.place_at(t)).expand_as(t) for wall in equation.domain.absorbing_walls]
         if equation.mentions_time:
             x = equation.domain.fold(equation.example)[:, :6].T[..., None].expand(-1, -1, SCANNED)
             parts = equation.drift(x, t[None]), equation.noise(x, t[None]).variances().expand_as(x)
@@ -103,9 +103,9 @@ class Evolution:
         times = [0.0]
         taken = [np.zeros(len(exits_of(equation)))]
         for start, end in pairwise((0.0, *JUDGED)):
-            self._masses[end], steps, drained = self._advanced(start, end)
+            self._masses[end], steps, absorbed = self._advanced(start, end)
             times += steps
-            taken += drained
+            taken += absorbed
         self._stage = None
         find_stops = self._stops if equation.dimension == 1 else None
         self.law = PassageLaw(np.array(times), np.cumsum(taken, 0), 0 * taken[0], find_stops=find_stops)
@@ -144,18 +144,18 @@ class Evolution:
         return known[2], known[2]
 
     def _advanced(self, start: float, end: float) -> tuple[np.ndarray, list[float], list[np.ndarray]]:
-        """The masses at `end` from those at the kept time `start`, with each step's end and what it drained."""
+        """The masses at `end` from those at the kept time `start`, with each step's end and what the exits took."""
         epoch = self._epoch(end)
         masses = self._masses[start]
         if epoch != self._epoch(start):
             masses = Table(self._edges[epoch - 1], masses).on(self._edges[epoch])
         times = self._plan.steps(start * self._plan.t_end, min(end, LAST) * self._plan.t_end, self._level).tolist()
-        drained = []
+        absorbed = []
         for t, later in pairwise(times):
             checkpoint()
             masses, taken = volumes.step(masses, *self._stages(epoch, t, later - t))
-            drained.append(taken)
-        return masses, times[1:], drained
+            absorbed.append(taken)
+        return masses, times[1:], absorbed
 
     def survival(self, fraction: float) -> float:
         return float(self._masses[fraction].sum())

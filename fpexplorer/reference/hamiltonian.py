@@ -20,7 +20,7 @@ CAREFUL_SHARE = 0.25  # of the chains take a shorter step in each move, so that 
 SHORTEST_STEP = 1 / 16  # of theirs, over the usual one
 DISAGREEMENT = 4.0  # in standard errors, between the chains that started on paths and on peaks
 MOVES_PER_LOOK = 12
-WANTED_WORTH = 60_000
+WANTED_SIZE = 60_000
 MOST_SECONDS = 12.0  # nominal
 KEPT_POINTS = 2**18
 KEPT_NUMBERS = 5e6
@@ -111,9 +111,9 @@ def chained_law(chains: Chains) -> CloudLaw | None:
     """Snapshots of the chains, without the first third. None if they do not mix."""
     count = chains.x.shape[1]
     snapshots: list[Tensor] = []
-    worth = 0.0
+    effective_size = 0.0
     biased = True
-    while (biased or worth < WANTED_WORTH) and (not snapshots or chains.effort.within(MOST_SECONDS)):
+    while (biased or effective_size < WANTED_SIZE) and (not snapshots or chains.effort.within(MOST_SECONDS)):
         for _ in range(MOVES_PER_LOOK):
             chains.move()
             snapshots.append(chains.x)
@@ -121,13 +121,19 @@ def chained_law(chains: Chains) -> CloudLaw | None:
         stride = int(np.ceil(len(kept) * count / min(KEPT_POINTS, KEPT_NUMBERS / len(chains.x))))
         stacked = torch.stack(kept[::stride])
         gathered = Snapshots.of(stacked[:, None])
-        worth = gathered.worth
+        effective_size = gathered.effective_size
         biased = _remember_their_start(stacked)
-        if len(snapshots) >= 3 * MOVES_PER_LOOK and worth < 1.5 * count:
+        if len(snapshots) >= 3 * MOVES_PER_LOOK and effective_size < 1.5 * count:
             return None
-        if not biased and stride > 1 and worth > 0.7 * len(stacked) * count:  # all that can be kept is independent
+        if (
+            not biased and stride > 1 and effective_size > 0.7 * len(stacked) * count
+        ):  # all that can be kept is independent
             break
-    return CloudLaw(gathered.by_path[0].T.numpy(), worth) if worth > MIXED * count and not biased else None
+    return (
+        CloudLaw(gathered.by_path[0].T.numpy(), effective_size)
+        if effective_size > MIXED * count and not biased
+        else None
+    )
 
 
 def annealed_law(chains: Chains) -> CloudLaw | None:

@@ -16,7 +16,7 @@ CELLS = 24
 POINTS = 2**18
 WIDTHS = (1.4, 3.5)  # of each Gaussian, against its cell's own; the wide one covers the tails
 WIDE_SHARE = 0.2
-LEAST_WORTH = 50_000
+LEAST_EFFECTIVE_SIZE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class WeightedLaw:
     heights: Function
 
     @property
-    def worth(self) -> float:
+    def effective_size(self) -> float:
         return float(1 / np.square(self.weights).sum())
 
     @found_once
@@ -86,4 +86,4 @@ def importance_law(chains: Chains) -> WeightedLaw | None:
     logs = log_heights(points) - (proposal / spread.prod()).log().numpy()
     total = special.logsumexp(logs)
     law = WeightedLaw(points, np.exp(logs - total), lambda x: np.exp(log_heights(x) - total) * POINTS)
-    return law if law.worth > LEAST_WORTH else None
+    return law if law.effective_size > LEAST_EFFECTIVE_SIZE else None

@@ -76,10 +76,10 @@ def weighted_mean(values: np.ndarray, weights: np.ndarray) -> Mean:
 
 @dataclass(frozen=True, eq=False)
 class CloudLaw:
-    """Points that are as noisy as `worth` independent draws. Each chain's or path's points stand together."""
+    """Points that are as noisy as `effective_size` independent draws. Each chain's or path's points stand together."""
 
     points: np.ndarray
-    worth: float
+    effective_size: float
 
     def cloud(self, count: int) -> np.ndarray:
         return self.points[:count]
@@ -87,14 +87,16 @@ class CloudLaw:
     def symmetrised(self, equation: Equation, random: torch.Generator) -> "CloudLaw":
         """Of a steady state. Mirrored wells then have even shares, however seldom a chain crosses between them."""
         points = Structure(equation).symmetrised(torch.from_numpy(self.points.T), random)
-        return CloudLaw(points.T.numpy(), self.worth)
+        return CloudLaw(points.T.numpy(), self.effective_size)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         return random.choice(self.points, count, replace=count > len(self.points)).astype(float)
 
     def mean(self, function: Function) -> Mean:
         values = function(self.points)
-        return Mean(float(values.mean()), float(values.std() / self.worth**0.5), _is_resolved(values - values.mean()))
+        return Mean(
+            float(values.mean()), float(values.std() / self.effective_size**0.5), _is_resolved(values - values.mean())
+        )
 
     def density(self, points: np.ndarray) -> np.ndarray | None:
         return None

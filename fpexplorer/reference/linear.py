@@ -37,7 +37,7 @@ class Terms(NamedTuple):
     tensor: np.ndarray
 
 
-class Moments(NamedTuple):
+class Transition(NamedTuple):
     """X(t) = move·X(0) + mean + a Gaussian with this covariance."""
 
     move: np.ndarray
@@ -94,23 +94,23 @@ def _gaussian(mean: np.ndarray, covariance: np.ndarray) -> PushedLaw:
     return PushedLaw(lambda z: mean + coloured(z), len(mean), heights if values[0] > SINGULAR else None)
 
 
-def _short_moments(terms: Terms, span: float) -> Moments:
+def _short_moments(terms: Terms, span: float) -> Transition:
     """Taylor's series of M′ = AM, m′ = Am + c and C′ = AC + CAᵀ + a, for ‖A‖·span ≤ 1."""
     step = terms.matrix * span
     if len(step) > DOUBLE_DIMENSIONS and np.count_nonzero(step) < SPARSE_SHARE * step.size:
         step = sparse.csr_array(step)
-    term = Moments(terms.matrix * span, terms.offset * span, terms.tensor * span)
-    total = Moments(np.eye(len(terms.offset)) + term.move, term.mean.copy(), term.covariance.copy())
+    term = Transition(terms.matrix * span, terms.offset * span, terms.tensor * span)
+    total = Transition(np.eye(len(terms.offset)) + term.move, term.mean.copy(), term.covariance.copy())
     for order in range(2, TAYLOR_TERMS + 1):
         checkpoint()
         move, mean, growth = ((step / order) @ part for part in term)
-        term = Moments(move, mean, growth + growth.T)
+        term = Transition(move, mean, growth + growth.T)
         for part, more in zip(total, term, strict=True):
             part += more
     return total
 
 
-def _constant_moments(terms: Terms, span: float) -> Moments:
+def _constant_moments(terms: Terms, span: float) -> Transition:
     """Over a short time, and then by doubling."""
     doublings = max(0, int(np.log2(np.abs(terms.matrix).sum(0).max() * span + 1e-300)) + 1)
     move, mean, covariance = _short_moments(terms, span / 2**doublings)
@@ -119,15 +119,15 @@ def _constant_moments(terms: Terms, span: float) -> Moments:
         mean = mean + move @ mean
         covariance = covariance + move @ covariance @ move.T
         move = move @ move
-    return Moments(move, mean, covariance)
+    return Transition(move, mean, covariance)
 
 
-def _varying_moments(equation: Equation, t_end: float, steps: int) -> Callable[[float], Moments] | None:
+def _varying_moments(equation: Equation, t_end: float, steps: int) -> Callable[[float], Transition] | None:
     """None if the equation is too stiff or too fast for an explicit solver."""
     n = equation.dimension
 
-    def split(state: np.ndarray) -> Moments:
-        return Moments(state[: n * n].reshape(n, n), state[n * n : n * n + n], state[n * n + n :].reshape(n, n))
+    def split(state: np.ndarray) -> Transition:
+        return Transition(state[: n * n].reshape(n, n), state[n * n : n * n + n], state[n * n + n :].reshape(n, n))
 
     def change(t: float, state: np.ndarray) -> np.ndarray:
         matrix, offset, tensor = linear_terms(equation, float(t))
@@ -169,7 +169,7 @@ def _steady(equation: Equation) -> Reference | None:
     return Reference(equation, "exact", "the exact Gaussian answer", lambda _: law)
 
 
-def _moments(equation: Equation, t_end: float) -> Callable[[float], Moments] | None:
+def _moments(equation: Equation, t_end: float) -> Callable[[float], Transition] | None:
     first = linear_terms(equation, 0.0)
     abrupt = forcing.abrupt_times(equation)
     times = np.r_[abrupt, t_end * even_uniforms(1, 64)[:, 0]] if equation.mentions_time else ()

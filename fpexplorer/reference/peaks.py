@@ -56,22 +56,22 @@ def _lesser_peaks(heights: np.ndarray, shape: list[int]) -> list[tuple[int, int,
     return found
 
 
-def density_error(reference: np.ndarray, worth: float, samples: np.ndarray) -> DensityError:
-    """`worth` is infinite for a reference that is evenly spread, as the samples should be."""
+def density_error(reference: np.ndarray, effective_size: float, samples: np.ndarray) -> DensityError:
+    """`effective_size` is infinite for a reference that is evenly spread, as the samples should be."""
     n = reference.shape[1]
-    bins = int(np.clip((min(worth, len(reference)) / POINTS_PER_BIN[n]) ** (1 / n), *BINS[n]))
+    bins = int(np.clip((min(effective_size, len(reference)) / POINTS_PER_BIN[n]) ** (1 / n), *BINS[n]))
     edges = [_edges(np.r_[theirs[::4], ours[::4]], bins) for theirs, ours in zip(reference.T, samples.T, strict=True)]
     if min(map(len, edges)) < 3:
         return DensityError(0.0, [])
     truth = _masses(reference, edges)
     learned = _masses(samples, edges)
-    by_chance = np.sqrt(2 / np.pi * truth / worth).sum() / 2
+    by_chance = np.sqrt(2 / np.pi * truth / effective_size).sum() / 2
     variation = np.sqrt(max((np.abs(learned - truth).sum() / 2) ** 2 - by_chance**2, 0))
 
     volumes = cell_volumes(edges)
     heights = learned / volumes
     true_heights = truth / volumes
-    variances = (learned / len(samples) + truth / min(worth, len(reference))) / volumes**2
+    variances = (learned / len(samples) + truth / min(effective_size, len(reference))) / volumes**2
     centres = mesh([middles(axis) for axis in edges]).T
     false = []
     for peak, dip, basin in _lesser_peaks(heights, [len(axis) - 1 for axis in edges]):

@@ -33,8 +33,8 @@ def judged_before(fraction: float) -> float:
 class Reference:
     """`kind` is "exact", "grid" or "simulation". A `doubt` says why the reference did not settle.
 
-    `worth` is the number of independent draws that would be as noisy as a cloud, and `bias` is the KS distance by
-    which the reference may be off beyond that noise.
+    `effective_size` is the number of independent draws that would be as noisy as a cloud. `bias` is the KS distance
+    by which the reference may be off beyond that noise.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Reference:
         description: str,
         law: Callable[[float], Law],
         *,
-        worth: float = np.inf,
+        effective_size: float = np.inf,
         bias: float = 0.0,
         doubt: str = "",
         absorptions: Absorptions | None = None,
@@ -52,7 +52,7 @@ class Reference:
         self.equation = equation
         self.kind = kind
         self.description = description
-        self.worth = worth
+        self.effective_size = effective_size
         self.bias = bias
         self.doubt = doubt
         self._absorptions = absorptions
@@ -63,7 +63,7 @@ class Reference:
         return start_law(self.equation) if self.equation.t_end and not fraction else self._law(fraction)
 
     def cloud(self, fraction: float) -> np.ndarray:
-        return self.law(fraction).cloud(2**18 if self.worth < np.inf else cloud_size(self.equation.dimension))
+        return self.law(fraction).cloud(2**18 if self.effective_size < np.inf else cloud_size(self.equation.dimension))
 
     def views(self, fraction: float) -> Views:
         if fraction not in self._views:

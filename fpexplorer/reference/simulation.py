@@ -34,7 +34,7 @@ MOST_HALVINGS = 3
 STIFF_STEPS = 120  # that are aimed at: the linearised step can be far longer than the solver's implicit one
 MOST_MERGED = 8  # of the solver's steps in one
 STEADY_PATHS = 4096
-WANTED_WORTH = 60_000
+WANTED_SIZE = 60_000
 DOUBTFUL_SHARE = 0.012  # the standard error of a well's share that leaves the verdict open
 DISOBEYED = "the simulated paths did not obey the weak form, even with shorter steps"
 
@@ -102,37 +102,43 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
         batches.append(_batch(survey, schedule, size, None))
     kept = {fraction: np.concatenate([batch.pop(0) for batch in batches]) for fraction in JUDGED}
     paths = len(kept[1.0])
-    worth = paths / _kinship(survey)
+    effective_size = paths / _kinship(survey)
 
     def law(fraction: float) -> CloudLaw:
         start = judged_before(fraction)
         if fraction <= start * (1 + 1e-9):
-            return CloudLaw(kept[start], worth)
+            return CloudLaw(kept[start], effective_size)
         random = torch.Generator().manual_seed(SEED)
         x = torch.from_numpy(kept[start].T).double()[None] if start else first_cloud(equation, 1, paths, random)
         whole = schedule.including(np.array([fraction * survey.t_end]))
         first, last = (int(np.abs(whole.times - share * survey.t_end).argmin()) for share in (start, fraction))
         rest = Schedule(whole.times[first : last + 1], whole.implicit[first:last])
         ensemble = Ensemble(equation, x, random, scheme=SplitStepper, t=float(rest.times[0]))
-        return CloudLaw(deque(evolve(ensemble, rest), maxlen=1).pop().x[0].T.numpy(), worth)
+        return CloudLaw(deque(evolve(ensemble, rest), maxlen=1).pop().x[0].T.numpy(), effective_size)
 
     description = f"{paths:,} simulated paths"
     doubt = "" if obeyed else DISOBEYED
     if has_atom(equation, torch.from_numpy(kept[JUDGED[0]].T)[None]):
         doubt = "the paths that have not jumped yet form an atom, whose place no comparison of laws can judge"
     return Reference(
-        equation, "simulation", description, law, worth=worth, doubt=doubt, absorptions=simulated_passages(equation)
+        equation,
+        "simulation",
+        description,
+        law,
+        effective_size=effective_size,
+        doubt=doubt,
+        absorptions=simulated_passages(equation),
     )
 
 
-def _obedient_snapshots(ensemble: SteadyEnsemble, wanted_worth: float) -> tuple[Snapshots, str]:
+def _obedient_snapshots(ensemble: SteadyEnsemble, wanted_size: float) -> tuple[Snapshots, str]:
     """With a doubt, if they do not obey the weak form."""
     for halvings in range(MOST_HALVINGS + 1):
         residuals = ensemble.observer = _residuals(ensemble.equation)
         ensemble.fineness = 2**halvings if residuals else 2
         until = ensemble.effort.spent + MOST_SECONDS
         ensemble.run(int(min(ensemble.lag * ensemble.fineness, MOST_SECONDS / ensemble.step_seconds) / 4))
-        snapshots = ensemble.gather(wanted_worth, min(KEPT_NUMBERS, KEPT_POINTS * ensemble.equation.dimension), until)
+        snapshots = ensemble.gather(wanted_size, min(KEPT_NUMBERS, KEPT_POINTS * ensemble.equation.dimension), until)
         if residuals is None or residuals.hold:
             return snapshots, ""
         if not ensemble.effort.within(1.5 * MOST_SECONDS):
@@ -149,13 +155,21 @@ def _with_wells(ensemble: SteadyEnsemble, wells: Wells) -> Reference:
     points = snapshots.by_path[0]
     homes = wells.of(points)
     weights = (shares / homes.bincount(minlength=len(wells)))[homes]
-    worth = float(weights.sum() ** 2 / weights.square().sum()) / 4
+    effective_size = float(weights.sum() ** 2 / weights.square().sum()) / 4
     picks = cells.systematic_picks(weights, len(weights), ensemble.random)
     if error > DOUBTFUL_SHARE:
         doubt = "simulated paths so seldom cross between the wells that their shares are not known well enough"
-    law = CloudLaw(points.T[picks].numpy(), 1 / (1 / worth + 4 * error**2))
+    law = CloudLaw(points.T[picks].numpy(), 1 / (1 / effective_size + 4 * error**2))
     description = "simulated paths, with shares from the rates between the wells"
-    return Reference(ensemble.equation, "simulation", description, lambda _: law, worth=worth, bias=error, doubt=doubt)
+    return Reference(
+        ensemble.equation,
+        "simulation",
+        description,
+        lambda _: law,
+        effective_size=effective_size,
+        bias=error,
+        doubt=doubt,
+    )
 
 
 def steady_simulation(survey: SteadySurvey) -> Reference:
@@ -177,17 +191,17 @@ def steady_simulation(survey: SteadySurvey) -> Reference:
     if wells is not None:
         return _with_wells(ensemble, wells)
     ensemble.lag = int(rough.lag * max(1, float(rough.chosen.dt / ensemble.chosen.dt)))
-    snapshots, doubt = _obedient_snapshots(ensemble, WANTED_WORTH)
+    snapshots, doubt = _obedient_snapshots(ensemble, WANTED_SIZE)
     if not rough.settled.all():
         doubt = "the reference's simulated paths had not forgotten their start when its work was spent"
-    law = CloudLaw(snapshots.by_path[0].T.numpy(), snapshots.worth)
+    law = CloudLaw(snapshots.by_path[0].T.numpy(), snapshots.effective_size)
     description = f"{len(law.points):,} points on simulated paths"
     return Reference(
         equation,
         "simulation",
         description,
         lambda _: law,
-        worth=law.worth,
+        effective_size=law.effective_size,
         doubt=doubt,
         absorptions=simulated_passages(equation),
     )

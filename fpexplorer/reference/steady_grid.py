@@ -40,7 +40,7 @@ def _passages(grid: volumes.Operator, masses: np.ndarray, steps: int) -> Passage
     final = volumes.long_time_masses(grid, masses[:, None])[:, 0]
     dt = 1 / float(np.abs(grid.matrix.diagonal()) @ masses)
     times = [0.0]
-    absorbed = [np.zeros(len(grid.drains))]
+    absorbed = [np.zeros(len(grid.exit_rates))]
     for _ in range(MOST_DOUBLINGS):
         checkpoint()
         stage = volumes.Stage(grid, dt)
@@ -51,7 +51,7 @@ def _passages(grid: volumes.Operator, masses: np.ndarray, steps: int) -> Passage
         if masses.sum() < FOLLOWED or np.abs(masses - masses.sum() * final).sum() < 1e-4 * masses.sum() ** 0.5:
             break
         dt = times[-1] / steps
-    return PassageLaw(np.array(times), np.array(absorbed), (grid.drains @ final).clip(0))
+    return PassageLaw(np.array(times), np.array(absorbed), (grid.exit_rates @ final).clip(0))
 
 
 def solve_steady(equation: Equation, axes: Sequence[Axis], cells: int, central: bool = False) -> GridAnswer | None:
@@ -71,14 +71,14 @@ def solve_steady(equation: Equation, axes: Sequence[Axis], cells: int, central: 
         law = _passages(grid.without_reset(), start / start.sum(), steps)
         if len(axes) == 1:
             law = replace(law, find_stops=partial(stops_on_walls, law, wall_places(equation)))
-    return GridAnswer(cells, {0.0: table}, lambda _: table, law, Rate((grid.drains @ table.masses).clip(0), 0.0))
+    return GridAnswer(cells, {0.0: table}, lambda _: table, law, Rate((grid.exit_rates @ table.masses).clip(0), 0.0))
 
 
 def steady_axes(survey: SteadySurvey, central: bool = False) -> list[Axis] | None:
     """They cover every well, and every absorbing wall with the start and the reset."""
     equation = survey.equation
     kept: list[list[float]] = [[] for _ in equation.variables]
-    for wall in equation.domain.drains:
+    for wall in equation.domain.absorbing_walls:
         for variable in wall.variables:
             kept[variable].append(wall.place)
     for _, variable, value in resets(equation):

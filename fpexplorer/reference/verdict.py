@@ -21,10 +21,10 @@ ACCURATE = 0.02
 ROUGHEST = 0.1  # the total variation distance of a density that is still accurate
 NOISY = 0.012  # when the comparison itself may be off by more than this, a near miss proves nothing
 MOST_VALUES = 20_000_000  # drawn for one time
-GLANCE = (16_384, 8_192)  # samples at each time, in few dimensions and in many
+SCREENING = (16_384, 8_192)  # samples at each time, in few dimensions and in many
 FEW_DIMENSIONS = 8
-SPARSE_TIMES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # at which many dimensions are glanced at
-SUSPECTS = 2  # times at which the glance was worst. They and the end get a full comparison
+SPARSE_TIMES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # at which many dimensions are screened
+SUSPECTS = 2  # times at which the screening was worst. They and the end get a full comparison
 DENSITY_TIMES = (0.05, 0.2, 0.5)  # and the density is compared at these too
 EVEN_SAMPLES = 2**17
 
@@ -94,16 +94,16 @@ def _judged_times(reference: Reference) -> list[float]:
 
 
 def _suspects(reference: Reference, draw: Draw, times: list[float]) -> list[float]:
-    """The last time, and those at which a glance finds the sampler farthest off."""
+    """The last time, and those at which a small sample finds the sampler farthest off."""
     equation = reference.equation
-    count = GLANCE[equation.dimension > FEW_DIMENSIONS]
+    count = SCREENING[equation.dimension > FEW_DIMENSIONS]
 
-    def glance(fraction: float) -> float:
+    def screened(fraction: float) -> float:
         checkpoint()
         views = Views(reference.law(fraction).cloud(count), equation, fraction * (equation.t_end or 0))
         return views.distance(draw(count, fraction))
 
-    return sorted(times[:-1], key=glance)[-SUSPECTS:] + times[-1:]
+    return sorted(times[:-1], key=screened)[-SUSPECTS:] + times[-1:]
 
 
 def _law_misses(reference: Reference, draw: Draw, fraction: float) -> Iterator[Miss]:
@@ -112,7 +112,7 @@ def _law_misses(reference: Reference, draw: Draw, fraction: float) -> Iterator[M
     count = min(100_000 if equation.dimension <= 50 else 60_000, MOST_VALUES // equation.dimension)
     samples = draw(count, fraction)
     views = reference.views(fraction)
-    slack = views.chance(count, reference.worth) + 2 * reference.bias
+    slack = views.chance(count, reference.effective_size) + 2 * reference.bias
     found = list(zip(views.names, views.distances(samples), strict=True))
     if equation.dimension > 1:
         found += dependence_distances(reference.cloud(fraction), samples, views.frame, equation).items()
@@ -147,7 +147,7 @@ def _density_errors(reference: Reference, even: Draw, times: Sequence[float]) ->
         samples = even(EVEN_SAMPLES, fraction)
         thick = cloud.shape[1] == 1 or (not frame.fixed.any() and abs(np.corrcoef(cloud.T)[0, 1]) < 0.999)
         if thick and not frame.fixed.any() and np.isfinite(samples).all():
-            found[fraction] = density_error(frame.snapped(cloud), reference.worth, frame.snapped(samples))
+            found[fraction] = density_error(frame.snapped(cloud), reference.effective_size, frame.snapped(samples))
     return found
 
 
@@ -185,7 +185,7 @@ def judge(reference: Reference, candidate: Candidate) -> Check:
     announce("comparing with the reference")
     times = _judged_times(reference)
     if reference.equation.has_crowd and reference.equation.initial is None:
-        turn = orientation(reference, candidate.even(GLANCE[0], 0.0))
+        turn = orientation(reference, candidate.even(SCREENING[0], 0.0))
         draw, even = candidate.draw, candidate.even
         candidate = replace(candidate, draw=lambda *how: turn(draw(*how)), even=lambda *how: turn(even(*how)))
     suspects = _suspects(reference, candidate.draw, times)

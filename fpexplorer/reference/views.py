@@ -52,7 +52,7 @@ def blur(count: int) -> np.ndarray:
     return BLUR * np.resize(_BLURRING, count)
 
 
-class Frame:
+class Scales:
     """A reference cloud's centre and spread, its atoms on walls, and its variables that have no spread."""
 
     def __init__(self, cloud: np.ndarray, equation: Equation, t: float) -> None:
@@ -101,7 +101,7 @@ class Views:
     def __init__(self, cloud: np.ndarray, equation: Equation, t: float = 0.0) -> None:
         equation = self._equation = equation.among(torch.from_numpy(cloud[:2048].T).double(), t)
         self._t = t
-        self.frame = Frame(cloud, equation, t)
+        self.frame = Scales(cloud, equation, t)
         self.names = list(equation.variables)
         cloud = self.frame.snapped(cloud)
         self._spreads = np.zeros(0)

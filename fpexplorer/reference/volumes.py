@@ -26,22 +26,22 @@ Transfers = tuple[np.ndarray, np.ndarray, np.ndarray]  # cells that gain, cells 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """d(masses)/dt = `matrix`·masses. `drains` (exits, cells) are the rates at which each exit takes a cell's mass."""
+    """d(masses)/dt = `matrix`·masses. `exit_rates` (exits, cells) say how fast each exit takes a cell's mass."""
 
     flows: list[Transfers]
     returns: list[Transfers]  # of absorbed mass, to its reset
-    drains: np.ndarray
+    exit_rates: np.ndarray
 
     def _assembled(self, parts: list[Transfers]) -> sparse.csc_array:
         rows, columns, rates = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
-        return sparse.csc_array((rates, (rows, columns)), shape=(self.drains.shape[1],) * 2)
+        return sparse.csc_array((rates, (rows, columns)), shape=(self.exit_rates.shape[1],) * 2)
 
     @cached_property
     def matrix(self) -> sparse.csc_array:
         return self._assembled(self.flows + self.returns)
 
     def without_reset(self) -> "Operator":
-        return Operator(self.flows, [], self.drains)
+        return Operator(self.flows, [], self.exit_rates)
 
     def returned(self, masses: np.ndarray) -> np.ndarray:
         """The rate at which mass comes back into each cell."""
@@ -49,7 +49,7 @@ class Operator:
 
     def resolvent(self, rate: float) -> Solver:
         """v ↦ (I − L/rate)⁻¹ v: an implicit step of length 1/rate."""
-        cells = np.arange(self.drains.shape[1])
+        cells = np.arange(self.exit_rates.shape[1])
         shifted = self._assembled([*self.flows, *self.returns, (cells, cells, np.full(len(cells), -rate))])
         factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.001)
         return lambda v: factors.solve(-rate * v)
@@ -88,7 +88,7 @@ def _face_speeds(
     return np.where(noisy, forward, speed.clip(0)), np.where(noisy, backward, (-speed).clip(0))
 
 
-def _draining_speed(gap: float, outward: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+def _absorbing_speed(gap: float, outward: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """The flux into a wall at which ρ = 0, per unit of ρ at the nearest centre. Row 0 is at the wall, row 1 there."""
     outward = np.where(np.isfinite(outward[0]), outward, outward[1])
     peclet = gap * outward.sum(0) / diffusion.sum(0)
@@ -157,7 +157,7 @@ def operator(
     index = np.arange(np.prod([len(axis) for axis in centres])).reshape([len(axis) for axis in centres])
     exits = list(exits_of(equation))
     reset_values = {number: value for number, _, value in resets(equation)}
-    drains = np.zeros((len(exits), index.size))
+    exit_rates = np.zeros((len(exits), index.size))
     flows: list[Transfers] = []
     returns: list[Transfers] = []
     joined = []
@@ -176,10 +176,10 @@ def operator(
             gap = abs(nodes[ends[1]] - nodes[end])
             if kinds[k] is Edge.SEALED and (power := wall_powers(equation)[k, i].item()) > ROOT:
                 densities[end] *= _fullness(gap, side * drift[ends[1]], diffusion[ends[1]], power)
-            if kinds[k] is Edge.DRAINED:
-                rates = _draining_speed(gap, -side * drift[ends], diffusion[ends]) * densities[end]
+            if kinds[k] is Edge.ABSORBING:
+                rates = _absorbing_speed(gap, -side * drift[ends], diffusion[ends]) * densities[end]
                 number = 2 * i + 1 + k
-                drains[exits.index(number), cells[end]] = rates
+                exit_rates[exits.index(number), cells[end]] = rates
                 flows.append((cells[end], cells[end], -rates))
                 if number in reset_values:
                     shares = shared_out(np.array([[reset_values[number]]]), [axis])
@@ -200,7 +200,7 @@ def operator(
             flows += [(target, source, rates), (source, source, -rates)]
     if len(edges) == 2 and equation.matrix:
         flows += _cross_flows(equation, edges, t, joined)
-    return Operator(flows + _jump_flows(equation, edges[0]), returns, drains)
+    return Operator(flows + _jump_flows(equation, edges[0]), returns, exit_rates)
 
 
 def long_time_masses(grid: Operator, starts: np.ndarray) -> np.ndarray:
@@ -209,7 +209,7 @@ def long_time_masses(grid: Operator, starts: np.ndarray) -> np.ndarray:
     Columns that still differ show wells that the grid cannot connect.
     """
     solve = grid.resolvent(SHIFT * float(np.median(np.abs(grid.matrix.diagonal()))))
-    for _ in range(MOST_ITERATIONS if grid.drains.any() else 3):
+    for _ in range(MOST_ITERATIONS if grid.exit_rates.any() else 3):
         before = starts
         starts = solve(starts)
         starts /= starts.sum(0)
@@ -223,11 +223,11 @@ class Stage:
 
     def __init__(self, grid: Operator, dt: float) -> None:
         self.solve = grid.resolvent(1 / (GAMMA * dt))
-        self.drained = grid.drains * dt
+        self.absorbed = grid.exit_rates * dt
 
 
 def step(masses: np.ndarray, first: Stage, second: Stage) -> tuple[np.ndarray, np.ndarray]:
     """The masses after a step whose stages lie at the share GAMMA of it and at its end, and what each exit took."""
     early = first.solve(masses)
     late = second.solve(masses + (1 - GAMMA) / GAMMA * (early - masses))
-    return late, (1 - GAMMA) * first.drained @ early + GAMMA * second.drained @ late
+    return late, (1 - GAMMA) * first.absorbed @ early + GAMMA * second.absorbed @ late

@@ -20,7 +20,7 @@ def _off_absorbing_walls(domain: Domain, x: Tensor, t: float, spread: Tensor) ->
     So little mass lies there that the current is all but the same, and the network's slope cannot be trusted.
     """
     x = x.clone()
-    for wall in domain.drains:
+    for wall in domain.absorbing_walls:
         gap = wall.gap(x, t)
         x[wall.rows] += wall.side * (EXIT_MARGIN * spread[wall.rows] - gap).clamp(min=0) * (gap >= 0)
     return x

@@ -53,7 +53,7 @@ class Formula:
             return Vouched(value, error, HEAVY_TAIL)
         if resolved or not self.varies or (value and error <= 1e-12 * abs(value)):
             return Vouched(value, error, reference.doubt)
-        return Vouched(value, max(error, 0 if value else 1 / reference.worth), reference.doubt or UNRESOLVED)
+        return Vouched(value, max(error, 0 if value else 1 / reference.effective_size), reference.doubt or UNRESOLVED)
 
 
 def sampled(values: np.ndarray) -> Vouched:

@@ -17,8 +17,8 @@ def going_round(phases):
 
 def test_paths_that_go_round_in_a_bunch_are_worth_little():
     phases = 2 * torch.pi * torch.rand(PATHS, generator=torch.Generator().manual_seed(0))
-    assert Snapshots.of(going_round(phases)).worth > PATHS
-    assert Snapshots.of(going_round(phases + 0.3 * phases.sin())).worth < PATHS
+    assert Snapshots.of(going_round(phases)).effective_size > PATHS
+    assert Snapshots.of(going_round(phases + 0.3 * phases.sin())).effective_size < PATHS
 
 
 def test_an_evolutions_noise_spreads_the_cloud_and_leaves_its_mean():

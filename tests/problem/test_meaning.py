@@ -201,7 +201,7 @@ def test_a_released_file_with_the_second_versions_keys_keeps_its_meaning():
     assert torch.allclose(equation.noise(POINTS).variances(), torch.stack([1 + 0 * X, 1 + Y**2]))
     assert torch.allclose(equation.stop_level(POINTS, 0.0)[0], 3 - (X**2 + Y**2).sqrt())
     assert equation.domain.bounds_at(1.0)[1][0] == 1.75
-    assert equation.domain.drains[0].reset == 0
+    assert equation.domain.absorbing_walls[0].reset == 0
     assert equation.initial.centre.std(1).tolist() == pytest.approx([0.1, 0.1], abs=1e-3)
 
 

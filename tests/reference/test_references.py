@@ -91,7 +91,7 @@ SLOW_KNOWN = {
 def test_the_best_reference_is_found_and_matches_the_closed_form(problem, kind, law):
     reference = find_reference(problem.equation)
     assert (reference.kind, reference.doubt) == (kind, "")
-    bar = 0.003 + 1.7 / reference.worth**0.5 + 3 * reference.bias
+    bar = 0.003 + 1.7 / reference.effective_size**0.5 + 3 * reference.bias
     assert ks(reference.cloud(1.0 if problem.t_end else 0.0)[:, 0], law) < min(bar, 0.025)
 
 
@@ -125,7 +125,7 @@ def test_annealing_finds_the_shares_of_many_deep_wells():
     equation = Problem(dimension=6, drift=f"-{FORCE}", diffusion_tensor=0.2).equation
     x = points(6).sign() + points(6).roll(1, 1) / 10
     law = annealed_law(Chains(find_log_density(equation, x), equation, x, torch.Generator().manual_seed(0)))
-    assert max(ks(column, tilted(10)) for column in law.points.T) < 2 / law.worth**0.5 < 0.015
+    assert max(ks(column, tilted(10)) for column in law.points.T) < 2 / law.effective_size**0.5 < 0.015
 
 
 def test_a_narrow_bump_is_not_taken_for_a_linear_drift():

@@ -123,11 +123,11 @@ def test_an_atom_on_a_wall_is_judged_by_its_mass(share, verdict):
 
 
 @pytest.mark.parametrize(
-    ("worth", "doubt", "words"), [(3000, "", "may be off"), (np.inf, "it did not settle", "settle")]
+    ("effective_size", "doubt", "words"), [(3000, "", "may be off"), (np.inf, "it did not settle", "settle")]
 )
-def test_a_weak_reference_leaves_a_near_miss_open(worth, doubt, words):
+def test_a_weak_reference_leaves_a_near_miss_open(effective_size, doubt, words):
     exact = reference_of("normal")
-    weak = Reference(exact.equation, "simulation", "paths", exact.law, worth=worth, doubt=doubt)
+    weak = Reference(exact.equation, "simulation", "paths", exact.law, effective_size=effective_size, doubt=doubt)
     check = check_of(weak, lambda z, t: z + 0.06)
     assert check.verdict == "undetermined"
     assert words in check.message

@@ -15,7 +15,7 @@ from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame, FrameTable, lower_root
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.polynomials import Polynomials
-from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.parameter_grid import ParameterGrid
 from fpexplorer.solver.tuned import likelihood
 from fpexplorer.solver.tuned.soap import Soap
@@ -53,7 +53,7 @@ def random_sampler(kinds, seed, autoregressive):
         equation,
         Polynomials([], 0),
         Chart.of(equation.domain),
-        (Node(0.0, frame, table),),
+        (TimeNode(0.0, frame, table),),
         network=network,
         radii=radii,
     )

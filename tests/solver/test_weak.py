@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import fpexplorer as fp
 from fpexplorer.settings import Settings
-from fpexplorer.solver.paper.chart import Chart as PaperChart
+from fpexplorer.solver.paper.chart import WaveChart
 from fpexplorer.solver.paper.waves import Batch, TrainedWaves
 from fpexplorer.solver.parameter_grid import ParameterGrid
 from fpexplorer.solver.tuned.reweighting import tilted_masses, waves_for
@@ -89,9 +89,9 @@ def test_the_weak_form_corrects_a_cloud_that_is_wrong():
 def test_the_adversary_objects_to_a_wrong_sampler_and_not_to_a_right_one():
     early, late = (fp.solve(line("x - x^3"), warm_start=False, steps=steps).trained.adversary for steps in (1, None))
     bulk = np.linspace(-1.5, 1.5, 31)[:, None]
-    assert np.ptp(early.objection(bulk)) > 100 * np.ptp(late.objection(bulk))
+    assert np.ptp(early.test_function(bulk)) > 100 * np.ptp(late.test_function(bulk))
     # The blob has too much mass between the wells, and too little in them.
-    between, within = early.objection(np.array([[0.0], [1.0]]))
+    between, within = early.test_function(np.array([[0.0], [1.0]]))
     assert within > between
 
 
@@ -103,7 +103,7 @@ def test_the_papers_generator_agrees_with_autograd(profile, function):
     problem = fp.Problem(variables=["x", "y"], paper={"profile": profile, "waves": 1}, **fields)
     equation = problem.equation
     random = torch.Generator().manual_seed(0)
-    waves = TrainedWaves(problem.model.recipe, 2, PaperChart(equation.domain, torch.device("cpu")), random)
+    waves = TrainedWaves(problem.model.recipe, 2, WaveChart(equation.domain, torch.device("cpu")), random)
     x = torch.randn(2, 50, generator=random)
     t = torch.tensor([[0.3]], requires_grad=True)
 

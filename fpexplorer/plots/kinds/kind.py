@@ -9,7 +9,7 @@ from fpexplorer.problem import Equation
 
 
 def resets(equation: Equation) -> bool:
-    return any(wall.reset is not None for wall in equation.domain.drains)
+    return any(wall.reset is not None for wall in equation.domain.absorbing_walls)
 
 
 def loses_paths(equation: Equation) -> bool:

@@ -120,7 +120,7 @@ def adversary(scene: Scene) -> Figure:
     limits = [figure.across.limits, figure.up.limits][: len(scene.pair)]
     chosen = shapes.lattice(limits, ADVERSARY_CELLS if planar else CURVE_CELLS)
     nearness = _nearness(scene, limits)
-    values = _strength(scene.solution) * _standardised(critic.objection(scene.points_over(chosen)), nearness)
+    values = _strength(scene.solution) * _standardised(critic.test_function(scene.points_over(chosen)), nearness)
     if planar:
         smooth = ndimage.zoom((nearness * values).reshape(ADVERSARY_CELLS, -1), 2, order=2)
         for name, colour in (("test function high", palette.ADVERSARY), ("low", palette.PINNED)):

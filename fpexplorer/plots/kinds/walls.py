@@ -10,7 +10,7 @@ from fpexplorer.plots.shapes import Limits
 from fpexplorer.problem.stated.boundaries import Edge
 
 STOP_CELLS = 96  # along each axis
-STYLES = {Edge.DRAINED: ("absorbing wall", palette.ABSORBING), Edge.SEALED: ("reflecting wall", palette.NEUTRAL)}
+STYLES = {Edge.ABSORBING: ("absorbing wall", palette.ABSORBING), Edge.SEALED: ("reflecting wall", palette.NEUTRAL)}
 IMPLIED = "implied wall"  # one that the equation brings with it, such as 0 for a population
 
 
@@ -41,7 +41,7 @@ def wall_marks(scene: Scene, limits: list[Limits], variables: int) -> list[Mark]
             places = [float(wall.place_at(scene.t or 0.0)) for wall in walls]
             low, high = limits[slot]
             lines += [_across_figure(place, slot, limits) for place in places if low <= place <= high]
-        if edge is Edge.DRAINED and scene.equation.stop_level is not None:
+        if edge is Edge.ABSORBING and scene.equation.stop_level is not None:
             lines.append(_stop_line(scene, limits, variables))
         x, y = np.concatenate(lines).T
         if np.isfinite(x).any():

@@ -113,7 +113,7 @@ class Equation:
     @property
     def absorbs(self) -> bool:
         """Whether paths can be absorbed, at a wall or by the `stop` condition."""
-        return bool(self.model.domain.drains) or self.stop_level is not None
+        return bool(self.model.domain.absorbing_walls) or self.stop_level is not None
 
     @property
     def mentions_time(self) -> bool:

@@ -51,7 +51,7 @@ class Edge(Enum):
     """What happens to the flux at the edge of a grid."""
 
     SEALED = auto()
-    DRAINED = auto()
+    ABSORBING = auto()
     JOINED = auto()
 
 
@@ -262,7 +262,7 @@ class Absorbing(Boundary):
     word = "absorbing"
     samples = Samples.LOGARITHMIC
     waves = Waves.ZERO
-    edge = Edge.DRAINED
+    edge = Edge.ABSORBING
 
     def place_at(self, t: Time) -> Time:
         return self.place if self.motion is None else self.motion(t)

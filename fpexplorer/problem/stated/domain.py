@@ -97,7 +97,7 @@ class Domain:
         return bool(self.with_edge(Edge.JOINED))
 
     @cached_property
-    def drains(self) -> list[Absorbing]:
+    def absorbing_walls(self) -> list[Absorbing]:
         """The walls that absorb."""
         return [boundary for boundary in self.boundaries if isinstance(boundary, Absorbing)]
 
@@ -108,7 +108,7 @@ class Domain:
 
     @property
     def moves(self) -> bool:
-        return any(wall.motion is not None for wall in self.drains)
+        return any(wall.motion is not None for wall in self.absorbing_walls)
 
     @property
     def bounded(self) -> bool:

@@ -106,7 +106,7 @@ def _require_inside(initial: Initial, extremes: Tensor, scope: entries.Scope, do
     if outside.any():
         name = scope.variables[int(outside.int().argmax())]
         raise ProblemError("initial", f"the start of {name} lies outside its walls", "Move the start or the walls.")
-    for wall in domain.drains:
+    for wall in domain.absorbing_walls:
         on_wall = (initial.centre[wall.rows] == wall.place_at(0.0)).all(1)
         if on_wall.any():
             name = scope.variables[wall.variables[int(on_wall.int().argmax())]]

@@ -119,11 +119,11 @@ def _continued(left: str, terms: list[str]) -> list[str]:
 
 
 def _resets(model: Model) -> bool:
-    return any(wall.reset is not None for wall in model.domain.drains)
+    return any(wall.reset is not None for wall in model.domain.absorbing_walls)
 
 
 def _loses_paths(model: Model) -> bool:
-    return model.stop is not None or any(wall.reset is None for wall in model.domain.drains)
+    return model.stop is not None or any(wall.reset is None for wall in model.domain.absorbing_walls)
 
 
 def fokker_planck(model: Model) -> str:

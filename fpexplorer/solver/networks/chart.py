@@ -57,7 +57,7 @@ class Chart:
         """With the domain's moving walls where they are at the time `t`."""
         if not domain.moves:
             return self
-        low, high = (domain.places(side, domain.drains, t) for side in (LOW, HIGH))
+        low, high = (domain.places(side, domain.absorbing_walls, t) for side in (LOW, HIGH))
         return replace(self, log_low=low.maximum(self.log_low), log_high=high.minimum(self.log_high))
 
     def straight_in(self, variables: Tensor) -> "Chart":

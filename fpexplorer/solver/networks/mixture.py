@@ -143,8 +143,8 @@ class Mixture:
         idle = (self.shares.amax(0) < least_share).nonzero()[: self.components // 3, 0]
         if not len(idle):
             return None
-        worth = self.shares.sqrt() * self.roots.diagonal(dim1=-2, dim2=-1).prod(-1) ** (1 / self.dimension)
-        large = worth.mean(0).index_fill(0, idle, -1).topk(len(idle)).indices
+        coarseness = self.shares.sqrt() * self.roots.diagonal(dim1=-2, dim2=-1).prod(-1) ** (1 / self.dimension)
+        large = coarseness.mean(0).index_fill(0, idle, -1).topk(len(idle)).indices
         roots = self.roots[:, large]
         longest = torch.arange(self.dimension) == roots[:1].norm(dim=-2, keepdim=True).argmax(-1, keepdim=True)
         apart = HALVES_APART * (roots * longest).sum(-1, keepdim=True)

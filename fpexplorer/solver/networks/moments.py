@@ -35,7 +35,7 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Propagator:
+class LinearStep:
     """Over one step, x becomes matrix · x plus a Gaussian with the moments `added`."""
 
     matrix: Tensor
@@ -46,19 +46,19 @@ class Propagator:
         covariance = self.matrix @ law.covariance @ self.matrix.mT + self.added.covariance
         return Moments(self.matrix @ law.mean + self.added.mean, covariance)
 
-    def __getitem__(self, steps: int | slice) -> "Propagator":
+    def __getitem__(self, steps: int | slice) -> "LinearStep":
         """Some of a batch of steps."""
-        return Propagator(self.matrix[steps], Moments(self.added.mean[steps], self.added.covariance[steps]))
+        return LinearStep(self.matrix[steps], Moments(self.added.mean[steps], self.added.covariance[steps]))
 
-    def in_turn(self) -> "Propagator":
+    def in_turn(self) -> "LinearStep":
         """A batch of steps, whose number is a power of 2, as one."""
         while len(self.matrix) > 1:
             first, second = self[::2], self[1::2]
-            self = Propagator(second.matrix @ first.matrix, second(first.added))
+            self = LinearStep(second.matrix @ first.matrix, second(first.added))
         return self[0]
 
-    def twice(self) -> "Propagator":
-        return Propagator(self.matrix @ self.matrix, self(self.added))
+    def twice(self) -> "LinearStep":
+        return LinearStep(self.matrix @ self.matrix, self(self.added))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Linear:
         square = self.slopes @ self.slopes
         return float((square * square.mT).abs().sum(-1).max()) ** 0.25
 
-    def over(self, duration: float) -> Propagator:
+    def over(self, duration: float) -> LinearStep:
         """By a Taylor series over a short time, and doubling."""
         doublings = max(0, int(np.ceil(np.log2(max(self.rate * duration / SHORT, 1)))))
         short = duration / 2**doublings
@@ -102,7 +102,7 @@ class Linear:
             matrix = matrix + power
             mean = mean + mean_term
             covariance = covariance + covariance_term
-        propagator = Propagator(matrix, Moments(mean, covariance))
+        propagator = LinearStep(matrix, Moments(mean, covariance))
         for _ in range(doublings):
             propagator = propagator.twice()
         return propagator

@@ -30,7 +30,7 @@ MASS_SAMPLES = 2**16  # that measure how much of the network's mass is left afte
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class TimeNode:
     """The sampler at one `time`, a fraction of t_end. `mixture` is a table of the shape, if a mixture gives it.
 
     Frames are cheap and shapes are not, so only some nodes may be `shaped`.
@@ -41,8 +41,8 @@ class Node:
     mixture: Tensor | None = None
     shaped: bool = True
 
-    def to(self, device: torch.device | str) -> "Node":
-        return Node(
+    def to(self, device: torch.device | str) -> "TimeNode":
+        return TimeNode(
             self.time, self.frame.to(device), None if self.mixture is None else self.mixture.to(device), self.shaped
         )
 
@@ -60,7 +60,7 @@ def _hermite_weights(knots: np.ndarray, left: int, place: float) -> dict[int, fl
     return weights
 
 
-def frame_between(nodes: Sequence[Node], time: float, terms: Tensor) -> Frame:
+def frame_between(nodes: Sequence[TimeNode], time: float, terms: Tensor) -> Frame:
     """Cubic in √t, in which a cloud that leaves a point widens evenly. Before the first node, linear in t."""
     times = np.array([node.time for node in nodes])
     if len(nodes) == 1 or time >= times[-1]:
@@ -185,7 +185,7 @@ class TunedSampler:
     equation: Equation
     polynomials: Polynomials
     chart: Chart
-    nodes: tuple[Node, ...]
+    nodes: tuple[TimeNode, ...]
     invariants: Invariants | None = None
     network: Autoregressive | None = None
     radii: Tensor | None = None  # the table of a radial layer after the network
@@ -210,7 +210,7 @@ class TunedSampler:
         return self.nodes[-1].frame.pattern[0].numel() + sum(part.numel() for part in shape if part is not None)
 
     @cached_property
-    def _shaped(self) -> list[Node]:
+    def _shaped(self) -> list[TimeNode]:
         return [node for node in self.nodes if node.shaped]
 
     def _position(self, time: float) -> float:

@@ -10,7 +10,7 @@ WALL_WIDTH = 0.25  # how near a wall the chart flattens
 FAR = 1e20  # stands for a missing bound, in single precision
 
 
-class Chart:
+class WaveChart:
     """u(x), one variable at a time. It is flat at a wall, so that every wave in u has no slope there."""
 
     def __init__(self, domain: Domain, device: torch.device) -> None:

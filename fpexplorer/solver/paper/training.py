@@ -12,7 +12,7 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.problem import Equation, Problem
 from fpexplorer.settings import Settings
 from fpexplorer.solver import layers
-from fpexplorer.solver.paper.chart import Chart
+from fpexplorer.solver.paper.chart import WaveChart
 from fpexplorer.solver.paper.draws import Draws
 from fpexplorer.solver.paper.network import PaperSampler, Pushforward
 from fpexplorer.solver.paper.waves import Batch, TrainedWaves
@@ -57,7 +57,7 @@ class PaperRun(Run):
             self._recipe = replace(recipe, cooling=1.0)  # heat would undo what has been learned
         self.phase = "pure noise" if previous is None else "carrying on"
         self._network.to(self.device)
-        self._chart = Chart(equation.model.domain, self.device)
+        self._chart = WaveChart(equation.model.domain, self.device)
         self._waves = TrainedWaves(recipe, equation.dimension, self._chart, self.random).to(self.device)
         self._draws = Draws(recipe, equation.dimension, self.device_random, self.device)
         self._latest_residuals: Tensor | None = None
@@ -77,7 +77,7 @@ class PaperRun(Run):
         if self._latest_residuals is None:
             return None
         waves = self._waves
-        chart = Chart(self._equation.model.domain, torch.device("cpu"))
+        chart = WaveChart(self._equation.model.domain, torch.device("cpu"))
         vectors = chart.fit_to_periods(waves.vectors.detach().cpu())
         order = vectors.norm(dim=1).argsort()
         offsets = (waves.offsets + waves.frequencies * (self._equation.t_end or 0)).detach().cpu()[order]

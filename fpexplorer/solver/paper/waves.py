@@ -11,7 +11,7 @@ from fpexplorer import formula
 from fpexplorer.formula.derivative import ZERO
 from fpexplorer.problem.evaluation.noise import DiagonalNoise, Noise
 from fpexplorer.problem.stated.recipe import Recipe
-from fpexplorer.solver.paper.chart import Chart
+from fpexplorer.solver.paper.chart import WaveChart
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class SineSums(torch.autograd.Function):
 class TrainedWaves(nn.Module):
     """K test functions. The derivatives of φ come from its formula, and a sine takes a faster way."""
 
-    def __init__(self, recipe: Recipe, dimension: int, chart: Chart, random: torch.Generator) -> None:
+    def __init__(self, recipe: Recipe, dimension: int, chart: WaveChart, random: torch.Generator) -> None:
         super().__init__()
         self.vectors = nn.Parameter(torch.randn(recipe.waves, dimension, generator=random) * recipe.wave_deviation)
         self.frequencies = nn.Parameter(torch.randn(recipe.waves, 1, generator=random) * recipe.frequency_deviation)

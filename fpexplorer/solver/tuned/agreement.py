@@ -45,7 +45,7 @@ def even_samples(task: Task, sampler: TunedSampler, t: float, setting: np.ndarra
         return sampler.push(*_noise(sampler.noise_width, count), None, task.fraction(t), setting)
 
 
-class Views:
+class Projections:
     """The distribution of some paths (dimension, count) in one-dimensional views.
 
     Those are the variables, the principal axes, the sum, the radius, neighbours' products, and the drift's parts and
@@ -122,11 +122,11 @@ def distances_to(task: Task, sampler: TunedSampler, *same_time: Cloud) -> list[f
     found = []
     for k, setting in enumerate(task.grid.settings[:SETTINGS]):
         samples = even_samples(task, sampler, t, setting)
-        found.append([Views(task, cloud.x[k], t, k).distance_of(samples) for cloud in same_time])
+        found.append([Projections(task, cloud.x[k], t, k).distance_of(samples) for cloud in same_time])
     return np.max(found, 0).tolist()
 
 
-def chance(worth: float, dimension: int) -> float:
+def chance(effective_size: float, dimension: int) -> float:
     """The distance from the truth that the noise of so many independent points seldom exceeds."""
     views = 1 + 4 * min(dimension - 1, MOST_ROWS)
-    return math.sqrt(math.log(20 * views) / 2 / worth)
+    return math.sqrt(math.log(20 * views) / 2 / effective_size)

@@ -26,9 +26,9 @@ CHUNK_VALUES = 2**18  # of components times points, which stay in the cache
 TAIL_PLACES = (-4.0, -2.0, 2.0, 4.0)  # in spreads, of the components that are added in the tails
 TAIL_SHARES = (1e-5, 1e-3, 1e-3, 1e-5)
 TAIL_RATIO = 10  # such a component is as wide as the stretch over which the tail thins by this factor
-DRAIN_DEPTHS = (1.2, 1.7, 2.4, 3.3, 4.5, 6.0)  # beyond the mean, in the logarithm, of those towards an absorbing wall
-DRAIN_WIDTH = 0.15  # over the depth, so that none reaches past the mean into the opposite tail
-DRAIN_SHARE = 0.01  # that one at no depth would have
+EXIT_DEPTHS = (1.2, 1.7, 2.4, 3.3, 4.5, 6.0)  # beyond the mean, in the logarithm, of those towards an absorbing wall
+EXIT_WIDTH = 0.15  # over the depth, so that none reaches past the mean into the opposite tail
+EXIT_SHARE = 0.01  # that one at no depth would have
 TEMPERING = 0.4  # the power of a smooth law by which its components are placed
 UNSEEN_POINTS = 64  # per component
 NEAR_FOLD = 2.0  # in spreads: the cloud's edge must come this close to a fold for its images to matter
@@ -160,20 +160,20 @@ def log_densities(mixture: Mixture, images: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def _towards_drain(mean: Tensor, side: int) -> Mixture:
+def _towards_exit(mean: Tensor, side: int) -> Mixture:
     """Survivors thin out in proportion to their distance from an absorbing wall, which is e^(−2d) in its logarithm."""
-    depths = torch.tensor(DRAIN_DEPTHS, dtype=mean.dtype)
+    depths = torch.tensor(EXIT_DEPTHS, dtype=mean.dtype)
     means = mean[:, None] - side * depths[:, None, None]
-    log_weights = (math.log(DRAIN_SHARE) - 2 * depths).expand(len(mean), -1)
-    return Mixture(log_weights, means, (DRAIN_WIDTH * depths)[:, None, None].expand_as(means))
+    log_weights = (math.log(EXIT_SHARE) - 2 * depths).expand(len(mean), -1)
+    return Mixture(log_weights, means, (EXIT_WIDTH * depths)[:, None, None].expand_as(means))
 
 
-def with_drain_tails(mixture: Mixture, task: Task) -> Mixture:
+def with_survivor_tails(mixture: Mixture, task: Task) -> Mixture:
     """On a line, with the tail that survivors have towards each absorbing wall, and no fit to their bulk has."""
     mixture = mixture.normalised()
     mean = mixture.moments()[0]
-    for wall in task.equation.domain.drains if mixture.dimension == 1 else ():
-        mixture = joined(mixture, _towards_drain(mean, wall.side))
+    for wall in task.equation.domain.absorbing_walls if mixture.dimension == 1 else ():
+        mixture = joined(mixture, _towards_exit(mean, wall.side))
     return mixture
 
 
@@ -186,7 +186,7 @@ def with_tails(mixture: Mixture, task: Task) -> Mixture:
     means = chart.fold(mean[:, None] + spread[:, None] * torch.tensor(TAIL_PLACES)[:, None, None])
     log_weights = torch.tensor(TAIL_SHARES).log().expand(len(mean), -1)
     tails = Mixture(log_weights, means, spread[:, None].expand_as(means)).narrowed(widest_allowed(chart))
-    return joined(with_drain_tails(mixture, task), tails)
+    return joined(with_survivor_tails(mixture, task), tails)
 
 
 def _tails_of(u: Tensor, masses: Tensor) -> Mixture:

@@ -65,7 +65,7 @@ def revived(mixture: Mixture) -> Mixture | None:
     return mixture.recycled(IDLE[mixture.dimension])
 
 
-def without_haze(mixture: Mixture) -> Mixture:
+def without_faint_parts(mixture: Mixture) -> Mixture:
     """With the faint components idle. A law that contracts leaves them behind, where no wave objects to them."""
     faint = mixture.log_peaks < mixture.log_peaks.amax(-1, keepdim=True) + math.log(FAINT)
     return replace(mixture, log_weights=mixture.shares.log().masked_fill(faint, LIGHTEST))

@@ -10,7 +10,7 @@ from fpexplorer.paths import clouds, timeline
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.solver.networks.frame import Frame
-from fpexplorer.solver.tuned.pilot import KEPT_NUMBERS, POOR_WORTH
+from fpexplorer.solver.tuned.pilot import KEPT_NUMBERS, POOR_SIZE
 from fpexplorer.solver.tuned.task import Cloud, Task
 from fpexplorer.work import announce
 
@@ -46,7 +46,7 @@ class EvolvingPilot:
         self.paths = int(count) // multiple * multiple
         self.seconds = self.schedule.seconds(equation, self.paths * settings)
         few_paths = "The equation needs so many time steps that the budget gave few paths. Raise budget to go on."
-        self.remarks = (few_paths,) * (self.paths * settings < POOR_WORTH)
+        self.remarks = (few_paths,) * (self.paths * settings < POOR_SIZE)
 
     def _run(self, count: int) -> Iterator[Ensemble]:
         task = self.task

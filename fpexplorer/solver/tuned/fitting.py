@@ -10,7 +10,7 @@ from torch import Tensor
 from fpexplorer.paths.clouds import surviving
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.mixture import Mixture
-from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.tuned import agreement, clustering, groups
 from fpexplorer.solver.tuned.clustering import Points
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
@@ -45,14 +45,16 @@ def held_back(task: Task, cloud: Cloud) -> tuple[Cloud, Cloud]:
     """The points to learn from, shuffled, and those of some other paths to test with."""
     count = cloud.x.shape[-1] // HELD_BACK
     rest = count + torch.randperm(cloud.x.shape[-1] - count, generator=task.random)
-    worth = cloud.worth / HELD_BACK
-    return Cloud(cloud.t, cloud.x[..., rest], cloud.worth - worth), Cloud(cloud.t, cloud.x[..., :count], worth)
+    effective_size = cloud.effective_size / HELD_BACK
+    return Cloud(cloud.t, cloud.x[..., rest], cloud.effective_size - effective_size), Cloud(
+        cloud.t, cloud.x[..., :count], effective_size
+    )
 
 
 def misfit_of(task: Task, sampler: TunedSampler, seen: Cloud, unseen: Cloud) -> float:
     """The distance to the points that were learned from, or by how much that to the others exceeds chance."""
     to_seen, to_unseen = agreement.distances_to(task, sampler, seen, unseen)
-    return max(to_seen, to_unseen - agreement.chance(unseen.worth, task.equation.dimension))
+    return max(to_seen, to_unseen - agreement.chance(unseen.effective_size, task.equation.dimension))
 
 
 def _points(task: Task, cloud: Cloud, frame: FrameTable) -> Points:
@@ -86,9 +88,9 @@ def _first_shape(task: Task, points: Points) -> Tensor:
     return _improved(task, seeds.table(task.terms), points, FIRST_ITERATIONS)
 
 
-def first_node(task: Task, cloud: Cloud) -> Node:
+def first_node(task: Task, cloud: Cloud) -> TimeNode:
     frame = task.frame_table(Frame.of_cloud(task.charted(cloud.x, cloud.t), task.chart))
-    return Node(0.0, frame, _first_shape(task, _points(task, cloud, frame)))
+    return TimeNode(0.0, frame, _first_shape(task, _points(task, cloud, frame)))
 
 
 def _grouped_shape(task: Task, points: Points, count: int) -> Tensor:
@@ -114,10 +116,10 @@ def grow_mixture(task: Task, cloud: Cloud) -> Training:
     table = _first_shape(task, points)
 
     def update(left: int) -> Update:
-        sampler = task.sampler([Node(0.0, frame, table)])
+        sampler = task.sampler([TimeNode(0.0, frame, table)])
         return Update(sampler, "training", left, *meter(sampler))
 
-    yield Update(task.sampler([Node(0.0, frame, table)]), "warm start", STEPS)
+    yield Update(task.sampler([TimeNode(0.0, frame, table)]), "warm start", STEPS)
     quick_steps = STEPS - (FAMILY_FULL_STEPS if task.grid.names else FULL_STEPS)
     for step in range(STEPS):
         if step < quick_steps:
@@ -125,7 +127,7 @@ def grow_mixture(task: Task, cloud: Cloud) -> Training:
         else:
             table = _improved(task, table, points, 1, None)
         yield (last := update(STEPS - step - 1))
-    tolerance = max(task.tolerance, agreement.chance(seen.worth, task.equation.dimension) / 2)
+    tolerance = max(task.tolerance, agreement.chance(seen.effective_size, task.equation.dimension) / 2)
 
     def judged(sampler: TunedSampler) -> tuple[float, float, float, TunedSampler]:
         """In this order, fits are preferred. Among those that are near enough, the likelihood tells a lumpy one."""
@@ -156,7 +158,7 @@ def grow_mixture(task: Task, cloud: Cloud) -> Training:
     *_, misfit, sampler = best
     poor = misfit > 2 * tolerance and not task.grid.names
     return Result(
-        sampler, math.hypot(misfit, agreement.chance(seen.worth, task.equation.dimension)), (UNFITTED,) * poor
+        sampler, math.hypot(misfit, agreement.chance(seen.effective_size, task.equation.dimension)), (UNFITTED,) * poor
     )
 
 
@@ -167,7 +169,7 @@ class EvolvingFit:
         self._task = task
         self._index = {t: index for index, t in enumerate(frames)}
         self.nodes = [
-            Node(task.fraction(t), FrameTable.of(frame, task.terms), None, False) for t, frame in frames.items()
+            TimeNode(task.fraction(t), FrameTable.of(frame, task.terms), None, False) for t, frame in frames.items()
         ]
         table = _first_shape(task, self._points(clouds[0]))
         for cloud in clouds:

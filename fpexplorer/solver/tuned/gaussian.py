@@ -24,7 +24,7 @@ from fpexplorer.paths.timeline import merged
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.moments import SHORT, Linear, Moments, carried
-from fpexplorer.solver.networks.tuned_sampler import Node
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.tuned import likelihood
 from fpexplorer.solver.tuned.relaxation import UNSETTLED
 from fpexplorer.solver.tuned.task import Result, Task, Training, Update, even_normals
@@ -63,12 +63,12 @@ def _adversary(law: Moments, residuals: Tensor) -> Adversary:
     """Long waves along the first axes: a cosine objects to the variance, and a sine to the mean."""
     mean = law.mean[0, :SHOWN_WAVES].cpu().numpy()
     scale = clouds.positive(law.scale, law.mean)[0, :SHOWN_WAVES].cpu().numpy()
-    objections = (residuals[0, :SHOWN_WAVES].cpu().numpy() * [-(LONG_WAVE**2) / 2, LONG_WAVE]).T.flatten()
+    coefficients = (residuals[0, :SHOWN_WAVES].cpu().numpy() * [-(LONG_WAVE**2) / 2, LONG_WAVE]).T.flatten()
 
     def phases(points: np.ndarray) -> np.ndarray:
         return LONG_WAVE * (np.asarray(points).T[:SHOWN_WAVES] - mean) / scale
 
-    return Adversary(phases, objections)
+    return Adversary(phases, coefficients)
 
 
 def _best_line(task: Task, law: Moments, t: float) -> Linear:
@@ -126,12 +126,12 @@ def _evolving(task: Task, law: Moments, exact: bool, errors: list[float], steps:
         yield later, law, linear, 1 - later / t_end
 
 
-def _trained(task: Task, exact: bool, shown: Callable[[Node], Node], **parts: object) -> Training:
-    def node_of(t: float, law: Moments) -> Node:
+def _trained(task: Task, exact: bool, shown: Callable[[TimeNode], TimeNode], **parts: object) -> Training:
+    def node_of(t: float, law: Moments) -> TimeNode:
         if not (law.mean.abs().max() < faults.FAR and law.scale.max() < faults.FAR):
             lost = torch.cat([law.mean, law.scale], -1).nan_to_num(torch.inf).abs().amax((0, 2))
             raise faults.runaway(task.equation, task.equation.variables[int(lost.argmax())], t)
-        return shown(Node(task.fraction(t), FrameTable.of(law.frame, task.terms)))
+        return shown(TimeNode(task.fraction(t), FrameTable.of(law.frame, task.terms)))
 
     start = first_moments(task)
     nodes = [node_of(0.0, start)]
@@ -180,7 +180,7 @@ def approximate(task: Task) -> Training:
     """All that the weak form alone can do beyond two dimensions: the drift's best line across a Gaussian."""
     z = even_normals(task.equation.dimension, FOLDING_POINTS)
 
-    def folded(node: Node) -> Node:
+    def folded(node: TimeNode) -> TimeNode:
         """The network keeps samples within the walls, which a bare Gaussian would not."""
         t = node.time * (task.equation.t_end or 0)
         x = task.equation.domain.fold(node.frame.at(task.terms).placed(z))

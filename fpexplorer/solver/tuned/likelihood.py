@@ -13,7 +13,7 @@ from fpexplorer.solver import layers
 from fpexplorer.solver.networks.autoregressive import Autoregressive, Encoded, context_of, encoded, prediction_of
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.radial import radial_table
-from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.run import TrainingError, is_finite
 from fpexplorer.solver.tuned import agreement
 from fpexplorer.solver.tuned.fitting import UNFITTED, held_back, misfit_of
@@ -86,7 +86,7 @@ def choose_parents(task: Task, x: Tensor, t: float) -> Tensor:
 class Examples:
     """All the clouds' points as rows, each with its node's and its setting's context."""
 
-    def __init__(self, task: Task, cloud_list: Sequence[Cloud], nodes: Sequence[Node]) -> None:
+    def __init__(self, task: Task, cloud_list: Sequence[Cloud], nodes: Sequence[TimeNode]) -> None:
         rows = []
         contexts = []
         settings = torch.as_tensor(task.grid.settings)
@@ -115,9 +115,11 @@ class Examples:
         return Encoded(first, second, third), prediction, self._contexts[:, picks // self._each]
 
 
-def frame_nodes(task: Task, frames: dict[float, Frame], cloud_list: Sequence[Cloud]) -> list[Node]:
+def frame_nodes(task: Task, frames: dict[float, Frame], cloud_list: Sequence[Cloud]) -> list[TimeNode]:
     shaped = {cloud.t for cloud in cloud_list}
-    return [Node(task.fraction(t), FrameTable.of(frame, task.terms), None, t in shaped) for t, frame in frames.items()]
+    return [
+        TimeNode(task.fraction(t), FrameTable.of(frame, task.terms), None, t in shaped) for t, frame in frames.items()
+    ]
 
 
 def _untrained(task: Task, parents: Tensor) -> Autoregressive:
@@ -205,7 +207,7 @@ def _with_radial_layer(task: Task, sampler: TunedSampler, cloud: Cloud) -> Tuned
     return replace(sampler, radii=table) if (table.diff() > 0).all() else sampler
 
 
-def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud]) -> Training:
+def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]) -> Training:
     """A short round, and a long one if the paths still object."""
     last = cloud_list[-1]
     network = _untrained(task, choose_parents(task, last.x, last.t / 2))
@@ -214,7 +216,7 @@ def train_network(task: Task, nodes: list[Node], cloud_list: Sequence[Cloud]) ->
     meter = ResidualMeter(task)
     affordable = max(FIRST_STEPS, int((task.allowance(SECONDS) - task.effort.spent) / descent.step_seconds))
     compared = parts[:: -max(1, len(parts) // 3)][:3]
-    noise = agreement.chance(compared[0][0].worth, task.equation.dimension)
+    noise = agreement.chance(compared[0][0].effective_size, task.equation.dimension)
     own_noise = agreement.chance(agreement.SAMPLES * task.generosity, network.dimension) / 2
     first_steps = task.settings.steps or (FIRST_STEPS if len(cloud_list) == 1 and not task.grid.names else affordable)
     yield Update(task.sampler(nodes, network=descent.safe), "warm start", first_steps)

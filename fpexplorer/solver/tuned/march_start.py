@@ -12,7 +12,7 @@ from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.moments import Linear, Moments
-from fpexplorer.solver.networks.tuned_sampler import Node
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.tuned import clustering, far_jumps
 from fpexplorer.solver.tuned.components import COMPONENTS, split_gaussian
 from fpexplorer.solver.tuned.gaussian import first_moments
@@ -35,7 +35,7 @@ class Start(NamedTuple):
     task: Task
     t: float
     mixture: Mixture
-    earlier: Sequence[Node] = ()
+    earlier: Sequence[TimeNode] = ()
 
 
 def _is_still_gaussian(equation: Equation, chart: Chart, linear: Linear, law: Moments, t: float) -> bool:
@@ -94,7 +94,9 @@ def find_start(task: Task) -> Start | None:
     straight = (curvature.abs() * law.scale < 0.02 * slope).all()
     if (equation.initial.kind == "gaussian" or t > 0) and (room > CLEAR_OF_WALLS).all() and straight:
         frames = {s * t: _charted(task, linear.over(s * t)(initial), s * t) for s in EARLIER} if linear else {}
-        earlier = [Node(task.fraction(time), task.frame_table(frame), None, False) for time, frame in frames.items()]
+        earlier = [
+            TimeNode(task.fraction(time), task.frame_table(frame), None, False) for time, frame in frames.items()
+        ]
         shape = split_gaussian(COMPONENTS[n], n)
         shape = replace(shape, log_weights=shape.log_weights.expand(len(slope), -1))
         return Start(task, t, shape.placed(_charted(task, law, t)), earlier)

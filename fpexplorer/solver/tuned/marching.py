@@ -16,7 +16,7 @@ from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture, widest_allowed
 from fpexplorer.solver.networks.polynomials import lagrange_weights
-from fpexplorer.solver.networks.tuned_sampler import Node
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.tuned import clustering
 from fpexplorer.solver.tuned.components import COMPONENTS, revived
 from fpexplorer.solver.tuned.newton import Outcome, State, Trial
@@ -39,12 +39,12 @@ FLOOR = 1e-3  # see `Trial.solve`: an evolution's tails are always forming
 MOMENTUM = 0.9  # of the components' motion that is carried on: the rest dies away, since no wave may be holding it
 GUIDED_SHARE = 1e-5  # a lighter component's motion is mostly noise, and is not carried on
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
-POOR_FIT = {1: 2e-5, 2: 3e-4}  # an adversary's squared objection that calls for components in new places
+POOR_FIT = {1: 2e-5, 2: 3e-4}  # the adversary's squared misfit that calls for components in new places
 UNRESOLVED = 0.2  # so does this share of components that are held at their least width
 UNRESOLVED_ERROR = 0.06  # times the square of that share, as a KS distance; measured against grids
 MOST_COMPONENTS = {1: 48, 2: 56}
 STEPS_PER_REFIT = 5  # for the least fault that calls for one. A greater fault waits less
-ERROR_PER_OBJECTION = {1: 0.2, 2: 0.1}  # by dimension; measured against grids
+ERROR_PER_MISFIT = {1: 0.2, 2: 0.1}  # by dimension; measured against grids
 
 
 def _combined(weights: np.ndarray, means: list[Tensor]) -> Tensor:
@@ -85,14 +85,14 @@ class TimeStep:
 
     t: float
     duration: float
-    node: Node
+    node: TimeNode
     residual: float
     frozen: float
     adversary: Adversary
 
 
 class March:
-    """A `hurried` march leaves each step as soon as the adversary's objection has ceased to matter."""
+    """A `hurried` march leaves each step as soon as the adversary's misfit has ceased to matter."""
 
     def __init__(self, task: Task, t: float, mixture: Mixture, hurried: bool) -> None:
         self._enough = hurried * POOR_FIT[mixture.dimension] / 4
@@ -104,9 +104,9 @@ class March:
         self._jumps = np.append(abrupt_times(task.grid.equation), self._t_end)
         self._frames: list[Frame] = []  # of the states in the history
         self._velocity: Tensor | None = None
-        self._objections = 0.0
+        self._misfits = 0.0
         self._slipped = 0.0
-        self._worst = 0.0  # the largest so far of the errors that the adversary's objections do not show
+        self._worst = 0.0  # the largest so far of the errors that the adversary's misfits do not show
         self._since_refit = 0
         self._components = COMPONENTS[mixture.dimension]
         self._same_components = True  # in the last two states
@@ -114,14 +114,14 @@ class March:
 
     @property
     def error(self) -> float:
-        """An estimate of the KS distance. The adversary's objections to the steps add up as independent errors do."""
-        return math.hypot(ERROR_PER_OBJECTION[self._task.equation.dimension] * self._objections**0.5, self._worst)
+        """An estimate of the KS distance. The adversary's misfits in the steps add up as independent errors do."""
+        return math.hypot(ERROR_PER_MISFIT[self._task.equation.dimension] * self._misfits**0.5, self._worst)
 
     @property
     def has_grown(self) -> bool:
         return self._components > COMPONENTS[self._task.equation.dimension]
 
-    def _node(self, state: State) -> Node:
+    def _node(self, state: State) -> TimeNode:
         near = self._frames[-1].centre if self._frames else None
         frame = Frame.of_cloud(state.points, self._task.chart, state.masses, near)
         self._frames = [*self._frames[1 - ORDER :], frame]
@@ -194,7 +194,7 @@ class March:
         fresh = clustering.fitted_to_masses(
             state.points, state.masses, task.chart, components, task.random, state.spacing
         )
-        fresh = clustering.with_drain_tails(fresh, task)
+        fresh = clustering.with_survivor_tails(fresh, task)
         fresh = replace(fresh, log_weights=fresh.log_weights + state.masses.sum(-1, keepdim=True).log())
         return self._solve(fresh, state.t, 2 * ITERATIONS[fresh.dimension])
 
@@ -242,6 +242,6 @@ class March:
             growth = float(np.clip(SAFETY / max(error, blending / BLENDING, 1e-9) ** (1 / ORDER), 0.5, GROWTH))
             self._dt = min((t - now) * growth, self._t_end / FEWEST_STEPS)
             frozen = float(trial.residuals(outcome.state.masses).square().mean())
-            self._objections += float(outcome.misfit.max())
+            self._misfits += float(outcome.misfit.max())
             residual = float(residuals.square().mean())
             yield TimeStep(t, t - now, node, residual, frozen, outcome.adversary)

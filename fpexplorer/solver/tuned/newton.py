@@ -1,7 +1,7 @@
 """One implicit time step of the weak form, solved for the mixture's weights by Gauss and Newton's method.
 
 The new sampler must satisfy E[f − τ𝒜f] = target for every wave f, where the target is the wave's mean under the
-earlier sampler. Each iteration moves the network so that the adversary's objection to that vanishes. An implicit step
+earlier sampler. Each iteration moves the network so that the adversary's misfit to that vanishes. An implicit step
 is stable however stiff the equation, and with τ → ∞ it is the steady condition E[𝒜f] = 0.
 """
 
@@ -15,7 +15,7 @@ from fpexplorer.problem import Equation
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.tuned.components import COARSEST_SPACING, IDLE, moved, resolved, thinness
-from fpexplorer.solver.tuned.resolution import draw_waves, widened_at_drains
+from fpexplorer.solver.tuned.resolution import draw_waves, widened_at_exits
 from fpexplorer.solver.tuned.reweighting import has_waves
 from fpexplorer.solver.tuned.task import Task
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals, whitener
@@ -32,7 +32,7 @@ THINNEST_SEEN = {1: 1.6, 2: 1.0}  # a component's width times the largest wave n
 UNREACHED_SLOPE = 0.05  # of the waves' coordinate, deep in a logarithm: a third of the mass beyond is unexplained
 HELD = 0.97  # of the greatest thinness, from which a component counts as held there
 LONG_WAVES = 6
-CAUTION = 0.1  # times the squared objection, added to the damping
+CAUTION = 0.1  # times the squared misfit, added to the damping
 BACKTRACKING = (1.0, 0.3, 0.08)
 
 
@@ -57,7 +57,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`misfit` is the adversary's last squared objection, and `moved` the share of the mass that moved, per setting."""
+    """`misfit` is the adversary's last squared misfit, and `moved` the share of the mass that moved, per setting."""
 
     state: State
     misfit: Tensor
@@ -85,12 +85,12 @@ class _Candidate:
     total: Tensor
 
     @cached_property
-    def objection(self) -> Tensor:
+    def squared_misfit(self) -> Tensor:
         return self.misfits.square().sum((1, 2))
 
     def or_better(self, other: "_Candidate") -> "_Candidate":
         """At each setting, the one to which the adversary objects less."""
-        better = other.objection < self.objection
+        better = other.squared_misfit < self.squared_misfit
         if better.all():
             return other
         each = better[:, None, None]
@@ -131,7 +131,9 @@ class Trial:
         if equation.t_end is not None:  # no wave would notice that a thinner component ought to spread
             shortest = self.waves.vectors.abs().amax(1)[..., None].clamp(min=1e-300)
             self._blur = self._blur.maximum(COARSEST_SPACING * THINNEST_SEEN[mixture.dimension] / shortest)
-        if equation.domain.drains or (equation.t_end and thinness(mixture, self._blur).max() > COARSEST_SPACING):
+        if equation.domain.absorbing_walls or (
+            equation.t_end and thinness(mixture, self._blur).max() > COARSEST_SPACING
+        ):
             mixture = self._visible(mixture)
             self.state = replace(self.state, mixture=mixture, masses=self._quadrature.masses(mixture))
         if velocity is not None:
@@ -141,7 +143,7 @@ class Trial:
     def _visible(self, mixture: Mixture) -> Mixture:
         """With no component too thin for the points, or for the waves beside an absorbing wall."""
         mixture = resolved(mixture, self._blur, self._chart)
-        return widened_at_drains(mixture, self.waves) if self.waves.equation.domain.drains else mixture
+        return widened_at_exits(mixture, self.waves) if self.waves.equation.domain.absorbing_walls else mixture
 
     def unresolved(self, mixture: Mixture) -> float:
         """The share of the components that are as thin as they may be, and would perhaps be thinner still."""
@@ -181,7 +183,7 @@ class Trial:
         """The largest share of a long wave's variance that no combination of the tested functions reproduces.
 
         Where it is near 0, the weak form pins that wave's mean. Where it is not, some slow motion is hidden from the
-        adversary, such as that between deep wells, and a small objection proves nothing.
+        adversary, such as that between deep wells, and a small misfit proves nothing.
         """
         shares = self.state.masses / self.state.masses.sum(-1, keepdim=True)
         means = self.values @ shares[..., None]
@@ -229,21 +231,21 @@ class Trial:
         responses = (test.rounded @ tangents.mT).double()
         jacobian = (test.whiten(responses) / information[:, None]).to(PRECISION[n])
         normal = (jacobian @ jacobian.mT).double()
-        caution = damping * DAMPING[n] + CAUTION * present.objection  # far from the answer, tread lightly
+        caution = damping * DAMPING[n] + CAUTION * present.squared_misfit  # far from the answer, tread lightly
         normal.diagonal(dim1=-2, dim2=-1).add_(caution[:, None])
         multipliers = torch.cholesky_solve(present.misfits, torch.linalg.cholesky_ex(normal)[0])
         change = (jacobian.mT.double() @ multipliers)[..., 0] / information
         return change.nan_to_num(0, 0, 0).view(len(change), mixture.components, -1)
 
     def _improved(self, present: _Candidate, test: _Test, damping: float) -> _Candidate:
-        """After Newton's change, or as much of it as lowers the objection."""
+        """After Newton's change, or as much of it as lowers the misfit."""
         checkpoint()
         change = self._newton_change(present, test, damping)
         best = present
         for share in BACKTRACKING:
             mixture = self._visible(moved(present.mixture, change, share))
             best = best.or_better(self._candidate(mixture, self._quadrature.masses(mixture), test))
-            if (best.objection < present.objection).all():
+            if (best.squared_misfit < present.squared_misfit).all():
                 break
         return best
 
@@ -256,7 +258,7 @@ class Trial:
         floor: float = 0,
         enough: float = 0,
     ) -> Outcome:
-        """Make E[f − τ𝒜f] equal to `target`, for each function f. It ends once the objection is small `enough`.
+        """Make E[f − τ𝒜f] equal to `target`, for each function f. It ends once the misfit is small `enough`.
 
         The adversary imagines the mass `floor` spread over all points, so that a tail which is only just forming, where
         the sampler may be off by a large factor, does not rule the step.
@@ -271,11 +273,11 @@ class Trial:
         misfits = target / best.total - functions @ first.masses[..., None]
         adversary = Adversary.of(self.waves, first.t, whiten.combination(misfits))
         for iteration in range(iterations):
-            if iteration and best.objection.max() < enough:
+            if iteration and best.squared_misfit.max() < enough:
                 break
             best = self._improved(best, test, damping)
             self.iterations += 1
         moved_mass = (best.masses / best.masses.sum(-1, keepdim=True) - first.masses).abs().sum(-1) / 2
         mixture = replace(best.mixture, log_weights=best.mixture.log_weights + best.total[..., 0].log())
         state = replace(first, mixture=mixture, masses=best.masses * best.total[..., 0])
-        return Outcome(state, best.objection, moved_mass, adversary)
+        return Outcome(state, best.squared_misfit, moved_mass, adversary)

@@ -19,13 +19,13 @@ ROUNDING = 1e-6  # of a covariance that was summed in single precision
 UNWOUND = 0.1  # of its period: an angle with a smaller spread has not yet gone round
 
 
-class Moment:
+class ChartedCloud:
     """The paths after one step. In `u`, which is in the chart, an angle counts on past its period.
 
     `y` is u less its `centre`, in its `unit`. Single precision does for that.
     """
 
-    def __init__(self, task: Task, ensemble: Ensemble, before: "Moment | None") -> None:
+    def __init__(self, task: Task, ensemble: Ensemble, before: "ChartedCloud | None") -> None:
         self.task = task
         self.t = ensemble.t
         self.x = ensemble.x[0]
@@ -37,15 +37,15 @@ class Moment:
         self.centre = bulk.mean(1, keepdim=True)
         self.spread = clouds.deviation(bulk[:, :SPREAD_PATHS])
         self.unit = clouds.positive(self.spread, self.centre)
-        self.halfway: Moment | None = None  # to the next step, once a fit has been tested there
+        self.halfway: ChartedCloud | None = None  # to the next step, once a fit has been tested there
 
     @cached_property
     def y(self) -> Tensor:
         return ((self.u - self.centre) / self.unit).float()
 
     @cached_property
-    def views(self) -> agreement.Views:
-        return agreement.Views(self.task, self.x, self.t)
+    def views(self) -> agreement.Projections:
+        return agreement.Projections(self.task, self.x, self.t)
 
 
 def _products(first: Tensor, second: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Groups:
     On a line they hold ranks instead of paths. Ranks never overtake each other, so such groups never blur.
     """
 
-    def __init__(self, anchor: Moment, count: int) -> None:
+    def __init__(self, anchor: ChartedCloud, count: int) -> None:
         task = anchor.task
         self.anchor = anchor
         self._laps = None
@@ -73,7 +73,7 @@ class Groups:
             self._order = u[0].argsort().argsort()[self._order]
         task.effort.add(groups.seconds(u, count))
 
-    def _offsets(self, moment: Moment) -> tuple[Tensor, Tensor, Tensor]:
+    def _offsets(self, moment: ChartedCloud) -> tuple[Tensor, Tensor, Tensor]:
         """The groups' shares and means, and their points' offsets (dimension, groups, size), in the moment's units.
 
         The offsets are scaled so that their products add up to the covariances. A path that has been absorbed since the
@@ -96,7 +96,7 @@ class Groups:
             points.sub_(means).mul_((weights / totals).sqrt_()),
         )
 
-    def piece(self, knots: list[Moment], until: float) -> Piece:
+    def piece(self, knots: list[ChartedCloud], until: float) -> Piece:
         """The groups' own moments at the knots."""
         task = self.anchor.task
         parts = []
@@ -114,12 +114,12 @@ class Groups:
         return _piece(task, knots, until, parts)
 
 
-def _piece(task: Task, knots: list[Moment], until: float, parts: Sequence[tuple[Tensor, ...]]) -> Piece:
+def _piece(task: Task, knots: list[ChartedCloud], until: float, parts: Sequence[tuple[Tensor, ...]]) -> Piece:
     times = torch.tensor([task.fraction(t) for t in (until, *(moment.t for moment in knots))], dtype=torch.float64)
     return Piece(times[0], times[1:], *(torch.stack(same) for same in zip(*parts, strict=True)))
 
 
-def faded(first: Groups, last: Groups, knots: list[Moment]) -> Piece:
+def faded(first: Groups, last: Groups, knots: list[ChartedCloud]) -> Piece:
     """One mixture fades into the other, while both follow the whole cloud's centre and spread.
 
     That serves where paths move quickly and their law does not, so that no group stays compact for long.

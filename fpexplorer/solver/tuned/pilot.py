@@ -25,10 +25,10 @@ FAMILY_LAG = 4 * BLOCK  # steps in which most of a family's settings forget; the
 FIRST_STEPS = 8 * BLOCK
 BALANCED_DIMENSIONS = 2  # up to here, detailed balance gives a better cloud than any run of the paths
 KEPT_NUMBERS = 2**23
-POINTS_PER_WORTH = 2.5  # more points than this for each independent one add only work
-WANTED_WORTH = 65_000  # independent points at the default budget, whose own noise is a KS distance of about 0.003
-FAMILY_WORTH = 600_000  # over all settings, since the polynomials pool them
-POOR_WORTH = 6000  # below this the noise alone nears the bar for "accurate"
+POINTS_PER_INDEPENDENT = 2.5  # more points than this for each independent one add only work
+WANTED_SIZE = 65_000  # independent points at the default budget, whose own noise is a KS distance of about 0.003
+FAMILY_SIZE = 600_000  # over all settings, since the polynomials pool them
+POOR_SIZE = 6000  # below this the noise alone nears the bar for "accurate"
 DOUBTFUL_SHARE = 0.01
 SETTLING_SHARE = 0.6  # of the work, at most, before the paths are gathered
 
@@ -78,10 +78,10 @@ class SteadyPilot:
         announce("gathering simulated paths")
         task = self._task
         settings, n, _ = self._ensemble.x.shape
-        wanted = task.generosity * (FAMILY_WORTH / settings if settings > 1 else WANTED_WORTH)
-        numbers = int(min(KEPT_NUMBERS * max(task.generosity, 1), POINTS_PER_WORTH * wanted * settings * n))
+        wanted = task.generosity * (FAMILY_SIZE / settings if settings > 1 else WANTED_SIZE)
+        numbers = int(min(KEPT_NUMBERS * max(task.generosity, 1), POINTS_PER_INDEPENDENT * wanted * settings * n))
         snapshots = self._ensemble.gather(share * wanted, numbers, until)
-        return Cloud(0.0, snapshots.by_path, snapshots.worth)
+        return Cloud(0.0, snapshots.by_path, snapshots.effective_size)
 
     def _by_detailed_balance(self) -> Cloud | None:
         task = self._task
@@ -139,7 +139,7 @@ class SteadyPilot:
             self.remarks += (f"The simulated paths {cause} when the budget was spent. Raise budget to go on.",)
         ensemble.fineness = max(task.generosity, 1) ** 0.25  # the steps' bias then falls as the noise does
         cloud = self._gathered(until)
-        if cloud.worth * len(cloud.x) < POOR_WORTH and ensemble.settled.all():
+        if cloud.effective_size * len(cloud.x) < POOR_SIZE and ensemble.settled.all():
             self.remarks += (
                 "The paths mix so slowly that the budget gave few independent ones. Raise budget to go on.",
             )

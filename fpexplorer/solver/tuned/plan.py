@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fpexplorer.errors import ProblemError
 from fpexplorer.solver.networks.frame import FrameTable
-from fpexplorer.solver.networks.tuned_sampler import Node
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.tuned import evolving, gaussian, riding, steady
 from fpexplorer.solver.tuned.fitting import suits_mixture
 from fpexplorer.solver.tuned.newton import suits_newton
@@ -106,5 +106,5 @@ def follow_plan(task: Task, run: Callable[[Stage], Training]) -> Training:
 def without_survivors(task: Task, error: ProblemError) -> Result:
     """For survivors that never settle. It holds no law, and leaves the passages to be asked for."""
     law = gaussian.first_moments(task)
-    sampler = task.sampler([Node(0.0, FrameTable.of(law.frame, task.terms))], known_until=-1.0)
+    sampler = task.sampler([TimeNode(0.0, FrameTable.of(law.frame, task.terms))], known_until=-1.0)
     return Result(sampler, math.inf, (f"For the survivors {error.cause}. Their passages can still be asked for.",))

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture
-from fpexplorer.solver.networks.tuned_sampler import Node
-from fpexplorer.solver.tuned.clustering import fitted_to_masses, with_drain_tails
-from fpexplorer.solver.tuned.components import COMPONENTS, revived, without_haze
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
+from fpexplorer.solver.tuned.clustering import fitted_to_masses, with_survivor_tails
+from fpexplorer.solver.tuned.components import COMPONENTS, revived, without_faint_parts
 from fpexplorer.solver.tuned.newton import Outcome, Trial
 from fpexplorer.solver.tuned.task import Task, Update
 
@@ -23,7 +23,7 @@ WANTED_MOVE = 0.12  # the share of the mass that one step should move
 SETTLED_MOVE = 0.006
 CROWD_MOVE = {1: 3e-4, 2: 2e-3}
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
-POOR_FIT = 2e-3  # an adversary's squared objection that calls for components in new places
+POOR_FIT = 2e-3  # the adversary's squared misfit that calls for components in new places
 STEPS_PER_REFIT = 6
 SETTLED_MISFIT = 3e-4
 POLISHED_MISFIT = {1: 1e-7, 2: SETTLED_MISFIT}  # above it, the finishing steps are doubled
@@ -38,7 +38,7 @@ class Relaxation:
     def __init__(self, task: Task, mixture: Mixture, from_afar: bool = False) -> None:
         self._task = task
         self.mixture = mixture
-        self.node: Node | None = None
+        self.node: TimeNode | None = None
         self.fits = False
         self.settled = False
         self.error = 1.0  # half the root of a χ² distance bounds the KS distance
@@ -46,7 +46,7 @@ class Relaxation:
         self._from_afar = from_afar
         self._since_refit = 0
 
-    def _keep(self, outcome: Outcome) -> Node:
+    def _keep(self, outcome: Outcome) -> TimeNode:
         task = self._task
         state = outcome.state
         near = None if self.node is None else self.node.frame.at(task.terms).centre
@@ -62,7 +62,7 @@ class Relaxation:
         task = self._task
         state = outcome.state
         components = COMPONENTS[task.equation.dimension]
-        mixture = with_drain_tails(
+        mixture = with_survivor_tails(
             fitted_to_masses(state.points, state.masses, task.chart, components, task.random), task
         )
         fresh = Trial(task.equation, task.chart, mixture, 0.0, task.random)
@@ -118,4 +118,4 @@ class Relaxation:
             if finished:
                 return
             if trial.too_coarse and self._from_afar and n > 1:
-                self.mixture = without_haze(self.mixture)
+                self.mixture = without_faint_parts(self.mixture)

@@ -20,9 +20,9 @@ OVERSAMPLING = {1: 1.4, 2: 0.75}  # functions per degree of freedom that the ban
 OCCUPIED = {1: 1e-10, 2: 1e-4}  # the density, relative to its peak, down to which the waves resolve the law
 TAIL = {1: 1e-8, 2: 1e-5}  # the share of the mass beyond the waves' reach, on each side. A flight's is a plane's
 WALL_WIDTH = {1: 0.3, 2: 0.6}  # over which the waves flatten at a mirror, in the usual component's widths
-THINNEST_AT_DRAIN = 2.5  # a width times the largest wave number: thinner components make the current ripple
+THINNEST_AT_EXIT = 2.5  # a width times the largest wave number: thinner components make the current ripple
 THINNEST_WITH_RESET = 1.2  # the density has a kink where paths are put back
-WIDE_AT_DRAIN = 0.6  # in the logarithm: components this wide blend into the survivors' exponential tail
+WIDE_AT_EXIT = 0.6  # in the logarithm: components this wide blend into the survivors' exponential tail
 
 
 def wave_count(mixture: Mixture) -> int:
@@ -62,16 +62,16 @@ def draw_waves(
     return PlaneWaves.admissible(equation, coordinates, vectors, window)
 
 
-def widened_at_drains(mixture: Mixture, waves: PlaneWaves) -> Mixture:
+def widened_at_exits(mixture: Mixture, waves: PlaneWaves) -> Mixture:
     """Towards an absorbing wall the waves grow long in the chart's logarithm, so the components must grow wide."""
     equation = waves.equation
     means = mixture.means[..., 0].mT
     coordinates = waves.coordinates
-    drained = torch.zeros_like(means, dtype=torch.bool)
-    for wall in equation.domain.drains:
-        drained |= equation.domain.marked([wall]) & (wall.side * (means - coordinates.centre) < 0)
-    slopes = coordinates.with_derivatives(means.where(drained, coordinates.centre))[1]
+    beside_exit = torch.zeros_like(means, dtype=torch.bool)
+    for wall in equation.domain.absorbing_walls:
+        beside_exit |= equation.domain.marked([wall]) & (wall.side * (means - coordinates.centre) < 0)
+    slopes = coordinates.with_derivatives(means.where(beside_exit, coordinates.centre))[1]
     numbers = waves.vectors.abs().amax(1)[..., None] * slopes
-    thinnest = THINNEST_AT_DRAIN if loses_mass(equation) else THINNEST_WITH_RESET
-    least = (thinnest / numbers).clamp(max=WIDE_AT_DRAIN) * equation.domain.marked(equation.domain.drains)
+    thinnest = THINNEST_AT_EXIT if loses_mass(equation) else THINNEST_WITH_RESET
+    least = (thinnest / numbers).clamp(max=WIDE_AT_EXIT) * equation.domain.marked(equation.domain.absorbing_walls)
     return replace(mixture, roots=mixture.roots * (least.mT[..., None] / mixture.widths).clamp(min=1))

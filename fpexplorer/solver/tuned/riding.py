@@ -22,7 +22,7 @@ from fpexplorer.solver.networks.riding import Piece
 from fpexplorer.solver.tuned import agreement, groups
 from fpexplorer.solver.tuned.evolving_pilot import EvolvingPilot
 from fpexplorer.solver.tuned.fitting import UNFITTED
-from fpexplorer.solver.tuned.pieces import Groups, Moment, faded
+from fpexplorer.solver.tuned.pieces import ChartedCloud, Groups, faded
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.task import Result, Task, Training, Update
 
@@ -49,11 +49,11 @@ class Attempt(NamedTuple):
     steps: int
 
 
-def _knots(span: list[Moment]) -> list[Moment]:
+def _knots(span: list[ChartedCloud]) -> list[ChartedCloud]:
     return [span[i] for i in np.unique(np.linspace(0, len(span) - 1, KNOTS).round().astype(int))]
 
 
-def _tested_gaps(span: list[Moment], knots: list[Moment]) -> list[list[Moment]]:
+def _tested_gaps(span: list[ChartedCloud], knots: list[ChartedCloud]) -> list[list[ChartedCloud]]:
     """The last gap between two knots, where the groups have blurred most, and the first, since a polynomial errs
     most at its ends. If the knots are uneven, all gaps.
     """
@@ -63,7 +63,7 @@ def _tested_gaps(span: list[Moment], knots: list[Moment]) -> list[list[Moment]]:
     return gaps[:: max(len(gaps) - 1, 1)] if lengths.max() < UNEVEN * lengths.min() else gaps
 
 
-def _centre_strays(span: list[Moment], tolerance: float) -> bool:
+def _centre_strays(span: list[ChartedCloud], tolerance: float) -> bool:
     """Whether the cloud's centre leaves the polynomial through the knots. That is far cheaper to see than a misfit."""
     knots = _knots(span)
     weights = np.array([lagrange_weights([knot.t for knot in knots], moment.t) for moment in span])
@@ -80,12 +80,12 @@ class Fit:
         self._pilot = pilot
         self._schedule = pilot.schedule
         self._run = pilot.run()
-        self._moments: list[Moment] = []
+        self._moments: list[ChartedCloud] = []
         self._fewest = FEWEST_GROUPS[task.equation.dimension > 1]
         self._most = min(2 ** int(math.log2(pilot.paths / groups.LEAST_SIZE)), pilot.paths & -pilot.paths)
         self._count = self._fewest
         self._groups: Groups | None = None
-        self._spans: dict[Callable[[list[Moment]], Attempt], float] = {self._riding: 4, self._fading: 2}
+        self._spans: dict[Callable[[list[ChartedCloud]], Attempt], float] = {self._riding: 4, self._fading: 2}
         self.aim = task.tolerance
         self._fresh_misfit = 0.0
 
@@ -94,19 +94,19 @@ class Fit:
         """The aim, unless even the finest groups miss it. No shorter span could mend that."""
         return max(self.aim, math.hypot(self._fresh_misfit, (1 - FRESH**2) ** 0.5 * self.aim))
 
-    def _ahead(self, steps: int) -> list[Moment]:
+    def _ahead(self, steps: int) -> list[ChartedCloud]:
         """The present moment and this many more, or as many as there are."""
         while len(self._moments) <= steps and (ensemble := next(self._run, None)):
-            self._moments.append(Moment(self._task, ensemble, self._moments[-1] if self._moments else None))
+            self._moments.append(ChartedCloud(self._task, ensemble, self._moments[-1] if self._moments else None))
         return self._moments[: steps + 1]
 
-    def _restarted(self, moment: Moment) -> Ensemble:
+    def _restarted(self, moment: ChartedCloud) -> Ensemble:
         task = self._task
         ensemble = Ensemble(task.equation, moment.x[None], task.random, task.effort, t=moment.t)
         ensemble.replaced = moment.replaced
         return ensemble
 
-    def _middle(self, gap: list[Moment]) -> Moment:
+    def _middle(self, gap: list[ChartedCloud]) -> ChartedCloud:
         """In a gap of one step, the cloud comes from half a step with noise of its own."""
         if len(gap) > 2:
             return gap[len(gap) // 2]
@@ -114,7 +114,7 @@ class Fit:
         if first.halfway is None:
             ensemble = self._restarted(first)
             ensemble.advance((second.t - first.t) / 2, bool(self._schedule.from_time(first.t).implicit[0]))
-            first.halfway = Moment(self._task, ensemble, first)
+            first.halfway = ChartedCloud(self._task, ensemble, first)
         return first.halfway
 
     def _shorten_steps(self) -> bool:
@@ -131,7 +131,7 @@ class Fit:
         now.halfway = None
         return True
 
-    def _misfit(self, piece: Piece, moments: Iterable[Moment]) -> float:
+    def _misfit(self, piece: Piece, moments: Iterable[ChartedCloud]) -> float:
         """The largest distance to these moments, or the first that is too large."""
         sampler = self._task.sampler((), pieces=(piece.cpu(),))
         worst = 0.0
@@ -142,7 +142,7 @@ class Fit:
                 break
         return worst
 
-    def _fresh_groups(self, anchor: Moment) -> Groups:
+    def _fresh_groups(self, anchor: ChartedCloud) -> Groups:
         """As many as the cloud asks for."""
         while True:
             fresh = Groups(anchor, min(self._count, self._most))
@@ -159,7 +159,7 @@ class Fit:
             self._groups = self._fresh_groups(self._moments[0])
         return self._groups
 
-    def _riding(self, span: list[Moment]) -> Attempt:
+    def _riding(self, span: list[ChartedCloud]) -> Attempt:
         """With the groups of the last piece if they still serve. A short piece has knots beyond its end."""
         knots = _knots(span if len(span) >= KNOTS else self._ahead(KNOTS - 1))
         gaps = _tested_gaps(span, knots)
@@ -170,7 +170,7 @@ class Fit:
         piece = self._anchored().piece(knots, span[-1].t)
         return Attempt(piece, self._misfit(piece, map(self._middle, gaps)), len(span) - 1)
 
-    def _fading(self, span: list[Moment]) -> Attempt:
+    def _fading(self, span: list[ChartedCloud]) -> Attempt:
         last = self._fresh_groups(span[-1])
         knots = _knots(span)
         piece = faded(self._anchored(), last, knots)
@@ -227,7 +227,7 @@ class Fit:
 
 def ride_the_flow(task: Task) -> Training:
     # A variable without noise that leaves its wall does so too evenly for a polynomial to follow its logarithm.
-    absorbing = task.equation.domain.marked(task.equation.domain.drains)
+    absorbing = task.equation.domain.marked(task.equation.domain.absorbing_walls)
     task = replace(task, chart=task.chart.mirrored_in(~task.structure.noisy & ~absorbing))
     pilot = EvolvingPilot(task, PATH_SECONDS, int(PATHS * task.generosity))
     task = pilot.task

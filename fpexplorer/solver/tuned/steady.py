@@ -123,9 +123,10 @@ def relax_from_noise(task: Task) -> Training:
 
 def _polished(task: Task, fitted: Result, cloud: Cloud) -> Training:
     """Newton's steps from a fit, which smooth it and give it tails. They are kept if they agree with the paths."""
-    views = agreement.Views(task, cloud.x[0], 0.0)
+    views = agreement.Projections(task, cloud.x[0], 0.0)
     allowed = (
-        max(views.distance(fitted.sampler), agreement.chance(cloud.worth, task.equation.dimension)) + task.tolerance / 2
+        max(views.distance(fitted.sampler), agreement.chance(cloud.effective_size, task.equation.dimension))
+        + task.tolerance / 2
     )
     node = fitted.sampler.nodes[0].to(task.terms.device)
     relaxation = Relaxation(task, with_tails(task.mixture_of(node), task))

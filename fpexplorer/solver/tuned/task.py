@@ -16,7 +16,7 @@ from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.invariants import Invariants
 from fpexplorer.solver.networks.mixture import Mixture
-from fpexplorer.solver.networks.tuned_sampler import Node, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.parameter_grid import ParameterGrid, equation_at
 from fpexplorer.solver.weak.adversary import Adversary
 
@@ -39,11 +39,11 @@ def even_normals(rows: int, count: int) -> Tensor:
 
 
 class Cloud(NamedTuple):
-    """Points x (settings, dimension, count) at the time `t`, as noisy as `worth` independent ones per setting."""
+    """Points x (settings, dimension, count) at the time `t`, as noisy as `effective_size` independent ones."""
 
     t: float
     x: Tensor
-    worth: float
+    effective_size: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,19 +137,19 @@ class Task:
             return FrameTable.of(frame, self.terms)
         return FrameTable.of(frame, self.terms * torch.as_tensor(self.grid.polynomials.degrees <= STEADY_FRAME_DEGREE))
 
-    def node(self, t: float, frame: Frame, mixture: Mixture) -> Node:
+    def node(self, t: float, frame: Frame, mixture: Mixture) -> TimeNode:
         """For a mixture in the chart, at every setting of the grid."""
         table = self.frame_table(frame)
         frame = table.at(self.terms)
         laps = self.chart.unwrapped(mixture.means[:1], frame.centre[:1, None]) - mixture.means[:1]
         shape = Mixture(mixture.log_weights, mixture.means + laps, mixture.roots).standardised(frame)
-        return Node(self.fraction(t), table, shape.table(self.terms))
+        return TimeNode(self.fraction(t), table, shape.table(self.terms))
 
-    def mixture_of(self, node: Node) -> Mixture:
+    def mixture_of(self, node: TimeNode) -> Mixture:
         assert node.mixture is not None
         return Mixture.of_table(node.mixture, self.terms, self.equation.dimension).placed(node.frame.at(self.terms))
 
-    def sampler(self, nodes: Sequence[Node], **parts: Any) -> TunedSampler:
+    def sampler(self, nodes: Sequence[TimeNode], **parts: Any) -> TunedSampler:
         """`parts` are further fields of the sampler."""
         if not self.terms.is_cpu:
             nodes = [node.to("cpu") for node in nodes]

@@ -82,7 +82,7 @@ class Adversary:
 
         return cls(phases, coefficients[0].flatten().cpu().numpy())
 
-    def objection(self, points: np.ndarray) -> np.ndarray:
+    def test_function(self, points: np.ndarray) -> np.ndarray:
         """The test function itself. It means something only where the sampler has mass."""
         phases = self.phases(points)
         return self.coefficients @ np.concatenate([np.cos(phases), np.sin(phases)])

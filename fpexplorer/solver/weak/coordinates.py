@@ -134,8 +134,10 @@ class Window:
 
     def _levels(self, x: Tensor, t: float) -> list[Tensor]:
         equation = self._equation
-        levels = [wall.gap(x, t) for wall in equation.domain.drains]
-        resets = {(wall.variables, wall.reset): wall for wall in equation.domain.drains if wall.reset is not None}
+        levels = [wall.gap(x, t) for wall in equation.domain.absorbing_walls]
+        resets = {
+            (wall.variables, wall.reset): wall for wall in equation.domain.absorbing_walls if wall.reset is not None
+        }
         levels += [x[:, wall.rows] - reset for (_, reset), wall in resets.items()]
         if equation.stop_level is not None:
             levels.append(equation.stop_level(x, t).expand_as(x[:, :1]))

@@ -36,7 +36,7 @@ def even_vectors(count: int, dimension: int, random: torch.Generator) -> Tensor:
 
 def loses_mass(equation: Equation) -> bool:
     """Whether some absorbed paths are not put back."""
-    return equation.stop_level is not None or any(wall.reset is None for wall in equation.domain.drains)
+    return equation.stop_level is not None or any(wall.reset is None for wall in equation.domain.absorbing_walls)
 
 
 def closed(vectors: Tensor, chart: Chart) -> Tensor:
@@ -69,7 +69,7 @@ class PlaneWaves:
         windowed = torch.ones(vectors.shape[1], 1, dtype=torch.bool)
         if equation.absorbs and not loses_mass(equation):
             windowed[:: BESIDE_RESET if equation.dimension > 1 else len(windowed)] = False
-            vectors = vectors * (windowed | ~equation.domain.marked(equation.domain.drains).T)
+            vectors = vectors * (windowed | ~equation.domain.marked(equation.domain.absorbing_walls).T)
         return cls(equation, coordinates, vectors, window, windowed)
 
     def travelling(self, velocity: Tensor, t: float) -> "PlaneWaves":
