@@ -42,7 +42,7 @@ PRECISIONS = (0.004, 0.012)  # of a rate that is counted, and of one from split 
 ALIKE = 0.25  # in spreads: settled clouds whose centres are this near are in the same well
 BATCHES = 16  # of a long run, which are taken to be independent
 STRAGGLING = 1.25  # times the time at which the survivors first seem to be in a safer well: by then all are
-STEP_ERRORS = (0.003, 0.015)  # allowed in each for the length of the step
+STEP_ERRORS = (0.003, 0.015)  # allowed in each for the step. The larger also holds where a step can hide a crossing
 
 
 class Passages:
@@ -120,7 +120,7 @@ class Passages:
                 error = float(np.reshape(blocks, (BATCHES, -1, self._exits)).mean(1).sum(1).std(ddof=1) / BATCHES**0.5)
                 if error < counted_precision * rates.sum() or not ensemble.effort.within(RATE_SECONDS):
                     break
-            error = np.hypot(error, STEP_ERRORS[0] * rates.sum())
+            error = np.hypot(error, STEP_ERRORS[self._fineness > 1] * rates.sum())
         doubt = "" if settled.settled.all() else "the simulated survivors had not yet settled to a long-time law"
         if not rates.any():
             doubt = "no simulated path was absorbed, not even among those that were split towards the exit"
