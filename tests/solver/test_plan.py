@@ -71,7 +71,7 @@ def test_a_smooth_evolution_on_a_line_is_marched_with_no_path(monkeypatch):
 
 def test_the_weak_form_takes_the_noise_out_of_too_few_paths(monkeypatch):
     """The paths' means are off by about 0.008, which a fit would copy."""
-    monkeypatch.setattr(pilot, "WANTED_WORTH", 8000)
+    monkeypatch.setattr(pilot, "WANTED_SIZE", 8000)
     problem = fp.Problem(dimension=3, drift="1 - x - x^3", noise=[1, 1.1, 1.2])
     axis = np.linspace(-4, 4, 4001)
     heights = np.exp(2 * (axis - axis**2 / 2 - axis**4 / 4) / np.square([[1], [1.1], [1.2]]))

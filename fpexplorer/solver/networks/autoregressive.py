@@ -62,11 +62,15 @@ def _concentration(frame: Frame, chart: Chart) -> Tensor:
 
 
 def encoded(u: Tensor, frame: Frame, chart: Chart) -> Encoded:
+    value = ((u - frame.centre) / frame.scale).float().nan_to_num(0, 0, 0)
+    innovation = frame.standardised(u).float()
+    if not chart.has_folds:
+        return Encoded(value, innovation, torch.full_like(value, NO_IMAGE))
     turn = (u - frame.centre) * (2 * torch.pi / chart.period)
     own_width = frame.root.diagonal(dim1=-2, dim2=-1)[..., None]
     to_image = ((chart.nearest_image(u, frame.centre) - u) / own_width).where(chart.folded & frame.alive, NO_IMAGE)
-    first = torch.where(chart.periodic, turn.sin(), ((u - frame.centre) / frame.scale).nan_to_num(0, 0, 0))
-    second = torch.where(chart.periodic, turn.cos(), frame.standardised(u))
+    first = torch.where(chart.periodic, turn.sin(), value)
+    second = torch.where(chart.periodic, turn.cos(), innovation)
     third = torch.where(chart.periodic, _concentration(frame, chart), to_image.clamp(-NO_IMAGE, NO_IMAGE))
     return Encoded(first.float(), second.float(), third.float())
 

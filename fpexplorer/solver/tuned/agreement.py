@@ -48,8 +48,8 @@ def even_samples(task: Task, sampler: TunedSampler, t: float, setting: np.ndarra
 class Projections:
     """The distribution of some paths (dimension, count) in one-dimensional views.
 
-    Those are the variables, the principal axes, the sum, the radius, neighbours' products, and the drift's parts and
-    length. They are made and compared on the CPU, where the samples are.
+    Those are the variables, the principal axes, the sum, the radius, neighbours' products, and the drift: its parts,
+    its length, and how much it points outwards. They are compared on the CPU, where the samples are.
     """
 
     def __init__(self, task: Task, paths: Tensor, t: float, setting: int = 0) -> None:
@@ -92,9 +92,9 @@ class Projections:
         speed = (changes + 2 * (self._usual_drift / self._drift_unit).float()).mul_(changes).sum(0, keepdim=True)
         products = (y[self._rows] * y.roll(1, 0)[self._rows])[: len(x) - 1]
         radius = y.square().sum(0, keepdim=True)
-        return torch.cat(
-            [y[self._rows], self._directions @ y, products, changes[self._rows], radius, speed]
-        ).nan_to_num_(0)
+        outwards = (y * changes).sum(0, keepdim=True)
+        rows = [y[self._rows], self._directions @ y, products, changes[self._rows], radius, speed, outwards]
+        return torch.cat(rows).nan_to_num_(0)
 
     def _ordered(self, x: Tensor) -> np.ndarray:
         values = self._values(x).addcmul_(self._blurs, _blur()[: x.shape[1]]).numpy()

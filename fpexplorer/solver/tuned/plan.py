@@ -18,7 +18,7 @@ from fpexplorer.solver.tuned.task import Result, Task, Training, Update
 
 GOOD_ENOUGH = 2.0  # tolerances: a stage's error holds the noise of its paths as well as the misfit
 RIDING_DIMENSIONS = 8  # in more, no affordable number of groups is narrow in every direction
-LARGE_NUMBERS = 2**18  # in a tensor. With fewer, starting a GPU's kernel takes longer than a CPU's whole work
+LARGE_NUMBERS = 200_000  # in a tensor. With fewer, starting a GPU's kernel takes longer than a CPU's whole work
 
 Stage = Callable[[Task], Training]
 
