@@ -8,6 +8,7 @@ from fpexplorer.problem.stated.domain import Domain
 
 PROBED_PATHS = 256  # enough to tell a cloud's size and stiffness to about 10%
 TRIMMED = 0.01  # the share on each side that is pulled in, so that heavy tails cannot rule a spread
+JUMPERS = 0.2  # likewise, where paths jump
 SORTED_POINTS = 1024  # from which the trimming points are read
 STEADYING = 0.1  # added to the mean cosine, which keeps an angle's centre still when it has no clear mean
 POINT = 1e-9  # of its distance from 0: a cloud that is narrower is a point
@@ -38,7 +39,13 @@ def trimmed(x: Tensor, sorted_points: int = SORTED_POINTS, share: float = TRIMME
     """With the outermost points of each variable pulled in."""
     few = x[..., :sorted_points]
     outer = 1 + int(share * few.shape[-1])
-    return x.clamp(few.topk(outer, largest=False).values[..., -1:], few.topk(outer).values[..., -1:])
+    low, high = (few.kthvalue(rank, keepdim=True).values for rank in (outer, few.shape[-1] + 1 - outer))
+    return x.clamp(low, high)
+
+
+def bulk(equation: Equation, x: Tensor, sorted_points: int) -> Tensor:
+    """The cloud from which a frame is taken. A few far jumps would make the frame as noisy as they are."""
+    return trimmed(x, sorted_points, JUMPERS) if equation.jumps else x
 
 
 def deviation(x: Tensor) -> Tensor:

@@ -65,10 +65,6 @@ class EvolvingPilot:
         announce(f"simulating {self.paths * len(self.task.grid):,} paths")
         return self._run(self.paths)
 
-    def _trimmed(self, u: Tensor) -> Tensor:
-        """A few far jumps would make the frames as noisy as they are."""
-        return clouds.trimmed(u, u.shape[-1] // 4) if self.task.equation.jumps else u
-
     def _shape(self, u: Tensor, frame: Frame, vectors: Tensor) -> Tensor:
         """Some waves' means in the frame, pooled over the settings."""
         few = self.task.chart.unwrapped(u[..., : max(64, COMPARED_PATHS // len(u))], frame.centre)
@@ -92,7 +88,8 @@ class EvolvingPilot:
             t = ensemble.t
             if ensemble.steps % stride and 8 < ensemble.steps < steps:
                 continue
-            frame = Frame.of_cloud(self._trimmed(task.charted(ensemble.x, t)), task.chart, near=near)
+            bulk = clouds.bulk(task.equation, task.charted(ensemble.x, t), self.paths)
+            frame = Frame.of_cloud(bulk, task.chart, near=near)
             if not (t or frame.alive.all()):  # a point has no shape, and the sampler reaches back to it
                 continue
             near = frame.centre

@@ -14,7 +14,6 @@ from fpexplorer.solver.tuned import agreement, groups
 from fpexplorer.solver.tuned.task import Task
 
 SPREAD_PATHS = 8192
-JUMPERS = 0.2  # the share on each side that is pulled in
 ROUNDING = 1e-6  # of a covariance that was summed in single precision
 UNWOUND = 0.1  # of its period: an angle with a smaller spread has not yet gone round
 
@@ -32,8 +31,7 @@ class ChartedCloud:
         self.replaced = ensemble.replaced
         u = task.charted(ensemble.x, self.t)[0]
         self.u: Tensor = u if before is None else task.chart.unwrapped(u, before.u)
-        # A few far jumps must not move the frame in which one mixture fades into the next.
-        bulk = clouds.trimmed(self.u, SPREAD_PATHS, JUMPERS) if task.equation.jumps else self.u
+        bulk = clouds.bulk(task.equation, self.u, SPREAD_PATHS)
         self.centre = bulk.mean(1, keepdim=True)
         self.spread = clouds.deviation(bulk[:, :SPREAD_PATHS])
         self.unit = clouds.positive(self.spread, self.centre)
