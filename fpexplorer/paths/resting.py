@@ -10,6 +10,7 @@ from fpexplorer.work import checkpoint
 
 PROBES = 256
 DECADES = (-9, 6)  # of the starts' sizes
+NEAR_DECADES = (0.3, 1.7)  # of the further starts' distances from the cloud, in its spreads
 DESCENT_STEPS = 160
 WANTED_CHANGE = 0.5  # of the drift during a step, relative to its size
 REFUSED_CHANGE = 0.7
@@ -48,15 +49,18 @@ def _at_rest(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
     return resting
 
 
-def resting_points(equation: Equation, unit: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Follow the drift alone from starts of every magnitude. Returns the ends, and which of them are at rest.
+def resting_points(equation: Equation, centre: Tensor, unit: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Follow the drift alone from starts of every magnitude, and from many round a cloud with this centre and unit.
 
+    Returns the ends, and which of them are at rest.
     Each step uses the drift at its own far end, which damps any oscillation.
     """
     fold = equation.domain.fold
     sizes = torch.logspace(*DECADES, PROBES // 2, dtype=torch.float64)
-    half = clouds.gaussian((len(unit), equation.dimension, PROBES // 2), random) * sizes
-    x = fold(torch.cat([half, -half], -1))
+    z = clouds.gaussian((len(unit), equation.dimension, PROBES // 2), random)
+    rays = z[..., ::2] / z[..., ::2].square().mean(-2, keepdim=True).sqrt()
+    around = unit * rays * torch.logspace(*NEAR_DECADES, rays.shape[-1], dtype=torch.float64)
+    x = fold(torch.cat([z * sizes, -z * sizes, centre + around, centre - around], -1))
     dt = 0.1 * _length(x) / _length(equation.drift(x))
     for _ in range(DESCENT_STEPS):
         checkpoint()

@@ -126,7 +126,7 @@ class SteadyEnsemble(Ensemble):
         """Points where the drift has been followed to, and which of them are at rest with hardly any path near."""
         centre, spread = clouds.centre_and_spread(self.x, self.equation.domain)
         unit = clouds.positive(spread, centre)
-        points, resting = resting_points(self.equation, unit, self.random)
+        points, resting = resting_points(self.equation, centre, unit, self.random)
         apart = torch.cdist(((points.nan_to_num() - centre) / unit).mT, ((self.x[..., :1024] - centre) / unit).mT)
         lonely = resting & (apart.kthvalue(max(1, apart.shape[-1] // 50), -1).values > 2 * self.equation.dimension**0.5)
         return points, lonely

@@ -14,6 +14,7 @@ from fpexplorer.problem.stated.boundaries import Time
 PROBES = 512
 FAR = 2.0**20  # where a linear drift's slopes are read, so that the rounding of its constant is lost
 ROUNDING = 1e-9  # of a drift's size, by which it may differ from a form that it is taken to have
+CLOUD_ROUNDING = 1e-5  # likewise on a cloud, which may be in single precision
 SURFACE_DIMENSIONS = 9  # beyond this, there are too many quadratic terms to look among
 CURL_DIMENSIONS = 24  # beyond this, inverting a full diffusion tensor at every point costs too much
 CURL_POINTS = 128
@@ -75,6 +76,9 @@ def _rolled(x: Tensor, random: torch.Generator) -> Tensor:
     n = x.shape[-2]
     shifts = torch.randint(n, x[..., :1, :].shape, generator=random)
     return x.gather(-2, (torch.arange(n)[:, None] + shifts) % n)
+
+
+_MOVES: dict[Symmetry, Callable[[Tensor], Tensor]] = {_flipped: torch.neg, _rolled: lambda x: x.roll(1, -2)}
 
 
 class Structure:
@@ -194,12 +198,20 @@ class Structure:
         kinds = {type(boundary) for boundary in equation.domain.boundaries}
         if not self.is_diffusion or equation.matrix or equation.absorbs or len(kinds) > 1:
             return []
-        moves: list[tuple[Symmetry, Callable[[Tensor], Tensor]]] = [(_flipped, torch.neg)]
-        moves += [(_rolled, lambda x: x.roll(1, -2))] * (equation.dimension > 1)
-        return [symmetry for symmetry, move in moves if self._commutes(move)]
+        tried = [_flipped, _rolled] if equation.dimension > 1 else [_flipped]
+        return [symmetry for symmetry in tried if self._commutes(_MOVES[symmetry])]
+
+    def _keeps_drift(self, move: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+        here, there = self.equation.drift(torch.stack([x, move(x)]), self._times[-1])
+        return not ((move(here) - there).abs() > CLOUD_ROUNDING * there.abs().amax((-2, -1), keepdim=True)).any()
 
     def symmetrised(self, x: Tensor, random: torch.Generator) -> Tensor:
-        """Each point after a random move of every symmetry. The law stays, and mirrored wells get even shares."""
+        """Each point after a random move of every symmetry. The law stays, and mirrored wells get even shares.
+
+        A symmetry is given up if the cloud itself breaks it, as it does on finding a well where no probe has been.
+        """
+        few = x[..., : PROBES // 2]
+        self.symmetries = [symmetry for symmetry in self.symmetries if self._keeps_drift(_MOVES[symmetry], few)]
         for symmetry in self.symmetries:
             x = symmetry(x, random)
         return x

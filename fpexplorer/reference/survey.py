@@ -34,7 +34,7 @@ class SteadySurvey:
     def resting(self) -> Tensor:
         """The bottoms of the wells, including those that no path has found."""
         centre, spread = clouds.centre_and_spread(self.points[None], self.equation.domain)
-        ends, at_rest = resting_points(self.equation, clouds.positive(spread, centre), self.random)
+        ends, at_rest = resting_points(self.equation, centre, clouds.positive(spread, centre), self.random)
         return ends[0][:, (at_rest & self.equation.domain.contains(ends))[0]]
 
 

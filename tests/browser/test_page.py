@@ -97,12 +97,16 @@ def test_pause_stops_the_plots_and_a_zoom_survives_updates(server, visit):
     page = visitor.page
     x_range = "[tile('Samples').plot.x_range.start, tile('Samples').plot.x_range.end]"
     whole = page.evaluate(x_range)
-    box = page.locator(".stage .plot").bounding_box()
-    page.mouse.move(box["x"] + 200, box["y"] + 100)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 300, box["y"] + 200, steps=4)
-    page.mouse.up()
-    page.wait_for_function(f"{x_range}[0] > {whole[0] + 0.5}")
+    for _ in range(5):  # a drag is lost if the page lays itself out anew meanwhile
+        box = page.locator(".stage .plot").bounding_box()
+        page.mouse.move(box["x"] + 200, box["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 300, box["y"] + 200, steps=4)
+        page.mouse.up()
+        page.wait_for_timeout(1500)
+        if page.evaluate(x_range)[0] > whole[0] + 0.5:
+            break
+    assert page.evaluate(x_range)[0] > whole[0] + 0.5
     zoomed = page.evaluate(x_range)
     visitor.wait_for_motion("Samples")
     visitor.press("Pause")

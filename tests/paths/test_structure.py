@@ -89,7 +89,7 @@ VALLEYS += "V = x^2/2 + 20(u^2 - 1)^2 + u/2; u = 2(y - x^2)"
 def test_the_steep_side_of_a_valley_is_no_well():
     unit = torch.ones(1, 2, 1, dtype=torch.float64)
     with on_cpu():
-        points, resting = resting_points(fp.Problem(VALLEYS).equation, unit, torch.Generator().manual_seed(0))
+        points, resting = resting_points(fp.Problem(VALLEYS).equation, 0 * unit, unit, torch.Generator().manual_seed(0))
     assert resting.any()
     assert points[0, 0, resting[0]].abs().max() < 1
 

@@ -271,3 +271,23 @@ def test_a_start_with_sharp_edges_gets_no_false_peak_as_it_moves():
         truth = (blur.cdf(x - shrunk) - blur.cdf(x - 2 * shrunk)) / shrunk
         assert solution.density(x, t=t)[truth < 1e-3].max() < 0.02
     assert solution.check().verdict == "accurate"
+
+
+def test_a_narrow_well_far_away_breaks_the_symmetry_that_holds_near_the_origin():
+    problem = fp.Problem(variables="x", potential="x^2/2 - 21exp(-8(x - 6)^2)", diffusion_tensor=2)
+    x = np.linspace(-8, 8, 16_001)
+    heights = np.exp(21 * np.exp(-8 * (x - 6) ** 2) - x * x / 2)
+    share = (fp.solve(problem).even_sample(2**14) > 4).mean()
+    assert share == pytest.approx(heights[x > 4].sum() / heights.sum(), abs=0.01)
+
+
+@slow
+def test_a_line_whose_paths_die_out_has_no_spike_in_its_tail():
+    solution = fp.solve(fp.Problem("dx = sqrt(x) dW", t_end=1, initial={"mean": 0.5}))
+    assert solution.density(np.linspace(0.1, 0.2, 50), 0.05).max() < solution.reference().density([0.22], 0.05)
+
+
+@slow
+def test_the_rings_family_is_accurate_where_the_ring_is_thinnest():
+    ring = fp.Problem.preset("ring")
+    assert fp.solve(ring, over=list(ring.values)).at(r0=3, omega=4, sigma=0.5).check().verdict == "accurate"

@@ -14,6 +14,7 @@ from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.polynomials import lagrange_weights
 
 THINNEST = 1e-6  # a component's variance in one variable given the others, over its whole; the sums are no more exact
+DEEPEST_DIP = 0.8  # of a width on a line, between two knots. A polynomial that overshoots would leave a spike
 
 
 def _roots(covariances: Tensor) -> Tensor:
@@ -49,6 +50,12 @@ class Piece:
     def cpu(self) -> "Piece":
         return Piece(**{name: value.cpu() for name, value in self.tensors().items()})
 
+    def _least_widths(self, time: float) -> Tensor:
+        """On a line, the smaller of each component's widths at the knots on either side of this time."""
+        later = int(np.searchsorted(self.knots.tolist(), min(time, float(self.until))))
+        near = slice(max(later - 1, 0), later + 1)
+        return (self.stretches[near].square() + self.noises[near]).double().abs().amin(0).sqrt()
+
     def at(self, time: float) -> Mixture:
         """In the chart. After `until`, it stays as it is then."""
         weights = lagrange_weights(self.knots.tolist(), min(time, float(self.until)))
@@ -57,6 +64,8 @@ class Piece:
             for part in (self.shares, self.means, self.stretches, self.noises)
         )
         roots = _roots(stretches @ stretches.mT + noises)
+        if roots.shape[-1] == 1:
+            roots = roots.maximum(DEEPEST_DIP * self._least_widths(time))
         mixture = Mixture(shares.clamp(min=np.finfo(float).tiny).log()[None], means[None], roots[None]).normalised()
         missing = (THINNEST * mixture.moments()[1].mT - roots.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
         return replace(mixture, roots=mixture.roots + missing.diag_embed())

@@ -72,7 +72,8 @@ class Projections:
             self._usual_drift = drift.nanmedian(1, keepdim=True).values
             self._drift_unit = drift.abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
             unrelated = torch.stack([row.roll(7 * i) for i, row in enumerate(few)])
-            levels = np.sort(self._values(unrelated).numpy())[:, [int(share * few.shape[1]) for share in ONE_SPREAD]].T
+            ranks = [int(share * few.shape[1]) for share in ONE_SPREAD]
+            levels = np.sort(self._values(unrelated).numpy()).T[ranks].astype(float)
             self._blurs = torch.from_numpy(levels[1] - levels[0]).float()[:, None] / 2
             if not self._equation.jumps:  # a variable itself is seen sharply, unless it may have an atom that moves
                 self._blurs[: len(y[self._rows])] = 0

@@ -20,7 +20,7 @@ from fpexplorer.work import announce
 MOST_DIMENSIONS = 4
 MOST_FOLDED = 2  # variables with a mirror or a period: each doubles the images that a point has
 COMPONENTS = {1: 24, 2: 56, 3: 96, 4: 128}  # by dimension, at first
-FAMILY_COMPONENTS = {1: 8, 2: 32, 3: 40, 4: 48}  # on a line, more get too narrow to blend, and make false peaks
+FAMILY_COMPONENTS = {1: 8, 2: 56, 3: 40, 4: 48}  # on a line, more get too narrow to blend, and make false peaks
 POLISHED_SIZE = 500  # weights of a mixture that Newton's steps can still afford
 QUICK_POINTS = 8192
 FAMILY_QUICK_POINTS = 98_304  # over all settings
