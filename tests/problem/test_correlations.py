@@ -1,5 +1,7 @@
 """Statements about noises: their spellings, the diffusion tensor that they give, and the impossible ones."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -120,3 +122,19 @@ def test_a_correlation_is_typeset_and_written_as_it_was_stated():
     assert r"\partial_{y}^2 \left[x^{2}\,{\rho}\right]" in fokker_planck(problem.model)
     assert r"\partial_{x} \partial_{y} \left[r \cdot 3\,x\,{\rho}\right]" in fokker_planck(problem.model)
     assert np.allclose(tensor_of(with_equations(problem, equation_text(problem))), [[9, 3], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    ("equations", "labels"),
+    [
+        ("dx = dW2; dy = dW1", "21"),
+        ("dx = y dt; dy = dW1; dz = dW2", "12"),
+        ("dx = dW2; dy = dW2 + 3 dW1", "221"),
+        ("dx = dW^S; dy = dW^v; E[dW^S dW^v] = 0.5 dt", "SvSv"),
+        ("dx/dt = xi_2(t); dy/dt = xi_1(t)", "21"),
+        ("dx = dW; dy = dB", "12"),
+        ("dx = dW1; dy = dB1", "12"),
+    ],
+)
+def test_noises_are_typeset_with_their_own_labels_if_those_tell_them_apart(equations, labels):
+    assert re.findall(r"dW_\{(.)\}", typeset(Problem(equations).model)) == list(labels)

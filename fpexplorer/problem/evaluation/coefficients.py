@@ -25,12 +25,14 @@ class Typed:
 
     The trees of a noise always multiply independent Wiener processes. Where the equations correlate theirs,
     `stated` holds the matrix that multiplies those, and `correlations` holds theirs by pair of columns k < m.
+    `labels` are the subscripts that those processes were typed with, by column or else by coordinate.
     """
 
     trees: list[Node]
     columns: int = 0
     stated: list[Node] | None = None
     correlations: Mapping[tuple[int, int], Node] = field(default_factory=dict)
+    labels: Sequence[str] = ()
 
     @property
     def as_stated(self) -> "Typed":

@@ -40,6 +40,12 @@ def _drift(model: Model, index: int, name: str) -> list[str]:
     return [rf"\left({signed_sum(terms)}\right) dt" if len(terms) > 1 else rf"{term}\,dt" for term in terms[:1]]
 
 
+def _label(model: Model, index: int) -> str:
+    """A noise's subscript: as it was typed, or else its number."""
+    labels = model.noise.labels if isinstance(model.noise, Typed) else ()
+    return labels[index] if labels else str(index + 1)
+
+
 def _noise(model: Model, index: int, label: str) -> list[str]:
     noise = model.noise
     d = _PRODUCTS[model.calculus]
@@ -47,7 +53,7 @@ def _noise(model: Model, index: int, label: str) -> list[str]:
         return [rf"\left(B\,{d}\right)_{{{label}}}"]
     if noise.columns:
         row = noise.as_stated.rows[index]
-        terms = [times(tree, f"{d}_{{{k + 1}}}") for k, tree in enumerate(row) if not tree.equals(0)]
+        terms = [times(tree, f"{d}_{{{_label(model, k)}}}") for k, tree in enumerate(row) if not tree.equals(0)]
         return terms if len(terms) <= MOST_ROWS else [*terms[:2], r"\dots"]
     tree = _pick(noise, index)
     if tree.equals(0):
@@ -87,7 +93,10 @@ def _has_one_noise(model: Model) -> bool:
 
 def _correlations(model: Model) -> list[str]:
     correlations = model.noise.correlations if isinstance(model.noise, Typed) else {}
-    return [rf"dW_{{{k + 1}}}\,dW_{{{m + 1}}} &= {times(tree, 'dt')}" for (k, m), tree in correlations.items()]
+    return [
+        rf"dW_{{{_label(model, k)}}}\,dW_{{{_label(model, m)}}} &= {times(tree, 'dt')}"
+        for (k, m), tree in correlations.items()
+    ]
 
 
 def _tensor(model: Model) -> list[str]:
@@ -148,7 +157,7 @@ def typeset(model: Model) -> str:
     names = ["x"] if scope.indexed and shared else [latex_name(name) for name in scope.variables[: MOST_ROWS + 1]]
     lines = []
     for i, name in enumerate(names):
-        label = str(i + 1) * (len(names) > 1 and not _has_one_noise(model))
+        label = _label(model, i) if len(names) > 1 and not _has_one_noise(model) else ""
         lines.append(f"d{name} &= {signed_sum(_drift(model, i, name) + _noise(model, i, label) + _jumps(model, i))}")
     lines = _cut_short(lines) + _cut_short(_correlations(model)) + _cut_short(_laws(model))
     if model.notation and model.notation.density:

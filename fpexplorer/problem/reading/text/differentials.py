@@ -1,7 +1,7 @@
 """How dt and the noises are spelt in equations, and the one plain name that each of them gets."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +21,12 @@ def noise_name(letter: str, label: str) -> str:
     """dW1 for each of dW_1, dW^1 and dW^{(1)}, and dxi for ξ(t)."""
     label = re.sub(r"[\W_]", "", label)
     return "d" + SPELT_OUT.get(letter, letter) + ("" if label == "t" else label)
+
+
+def typed_labels(noises: Sequence[str]) -> list[str]:
+    """2 and S for dW2 and dWS, and nothing for no noise. The list is empty unless the labels tell the noises apart."""
+    labels = [re.sub(rf"^d(?:{'|'.join(WHITE_LETTERS)}|.)", "", name) for name in noises]
+    return labels if len(set(labels) - {""}) == len(set(noises) - {""}) else []
 
 
 def process_name(word: str) -> str:

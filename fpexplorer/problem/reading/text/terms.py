@@ -1,6 +1,7 @@
 """From the equations of a text to a drift, a noise and jumps."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 from fpexplorer import formula
@@ -12,7 +13,7 @@ from fpexplorer.formula.tree import fold
 from fpexplorer.problem.evaluation.coefficients import Typed
 from fpexplorer.problem.reading.entries import Scope
 from fpexplorer.problem.reading.text.correlations import correlated, read_covariance
-from fpexplorer.problem.reading.text.differentials import CIRCLED
+from fpexplorer.problem.reading.text.differentials import CIRCLED, typed_labels
 from fpexplorer.problem.reading.text.fokker_planck import read_fokker_planck
 from fpexplorer.problem.reading.text.forms import plus
 from fpexplorer.problem.reading.text.laws import JumpTerms, read_jumps, require_no_marks
@@ -157,13 +158,16 @@ def _noise(notation: Notation, rows: list[Terms], scope: Scope, vector: bool) ->
     noises = list(dict.fromkeys(name for row in rows for name in row))
     is_own = all(len(row) <= 1 for row in rows) and sum(map(len, rows)) == len(noises)
     if is_own and not covariance.correlations:
-        return Typed([next(iter(row.values()), ZERO) for row in rows])
+        labels = typed_labels([next(iter(row), "") for row in rows])
+        return Typed([next(iter(row.values()), ZERO) for row in rows], labels=labels)
     if vector:
         hint = "Write one dW, which gives each coordinate a noise of its own."
         raise notation.lines[0].right.refusal("a vector's equation has several noises", hint)
     noise = Typed([row.get(name, ZERO) for row in rows for name in noises], len(noises))
     noise.require_small(scope, "equations")
-    return correlated(noise, noises, covariance.correlations) if covariance.correlations else noise
+    if covariance.correlations:
+        noise = correlated(noise, noises, covariance.correlations)
+    return replace(noise, labels=typed_labels(noises))
 
 
 def read_coefficients(notation: Notation, scope: Scope) -> Coefficients:
