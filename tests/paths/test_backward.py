@@ -1,0 +1,202 @@
+"""Passages in one variable, from the backward equation, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import fpexplorer as fp
+from fpexplorer.paths.backward import Backward, BestPassages
+from fpexplorer.paths.chain import Unsuited
+from fpexplorer.paths.passages import Passages
+from fpexplorer.results.absorption import at_stops
+from tests.exits import POINT, STRIP, TO_ONE, absorbing, covers, mean_time, untrained
+
+DEEP = mean_time(lambda x: (x * x - 1) ** 2, 0.04, -1, 0.8)  # over 50 kT
+MUTATION = "dx = 0.01 x (1 - x) dt + sqrt(x (1 - x)/2000) dW"
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "keys", "formula", "truth"),
+    [
+        ("dx = dt + dW", 0, STRIP, "exp(-t)", np.cosh(1) / np.cosh(3**0.5)),
+        ("dx = dt + dW", 0, TO_ONE | {"t_end": 4}, "t < 1", stats.invgauss.cdf(1, 1)),
+        ("dx = -4x(x^2 - 1) dt + 0.2 dW", -1, {"domain": absorbing(high=0.8)}, "t", DEEP),
+        (MUTATION, 0.0005, {"domain": absorbing(low=0, high=1)}, "x > 0.5", np.expm1(-0.02) / np.expm1(-40)),
+        ("dx = 0.1 dt + sqrt(x) dW", 0.2, TO_ONE, "t", 8),
+        ("dx = sqrt(x) dW", 0.2, TO_ONE, "x > 0.5", 0.2),
+        ("dx = x dW", 0.2, TO_ONE, "t (x > 0.5)", 0.4 * np.log(5)),
+        ("dx = -dt + dW", 0, TO_ONE, "x > 0", np.exp(-2)),
+        ("dx = dW", 0.5, {"stop": "x^2 > 1"}, "x", 0.5),
+        ("dx = 1e-9 dW", 0, {"domain": absorbing(low=-1e-7, high=1e-7)}, "t", 1e4),
+        ("dx = dW", 0, {"t_end": 3, "domain": absorbing(high="1 - t/2")}, "1 + x", 1),
+        ("dx = 2 cos(5t) dt + dW", 0, STRIP | {"t_end": 3}, "1 + x - 0.4 sin(5t)", 1),
+        ("dx = dW", None, {"initial": {"low": 0, "high": 1}, "domain": absorbing(low=0, high=1)}, "t", 1 / 6),
+        ("dx = (1.5 - x/10) dt + sqrt(0.15) dW", None, {"domain": absorbing(high=15, reset=0)}, "t", 34.887),
+        ("dx = dt + 0.05 dW", 0, TO_ONE, "t < 1.05", stats.invgauss.cdf(1.05, 0.05**2, scale=400)),
+        ("dx = x dt + 0.01 dW", 0.005, STRIP, "x > 0", stats.norm.cdf(0.5**0.5)),
+        ("dx = dW", 0, {"t_end": 3, "stop": "x > 1 - t/2"}, "x > 1 - t/2", stats.invgauss.cdf(3, 2)),
+        ("dx = dW", 0, {"t_end": 3, "stop": "abs(x) > 1 - t/2"}, "1 + x^2 - t", 1),
+        ("dx = dW", 0.5, {"t_end": 2, "stop": "x^2 > 1 + t", "domain": absorbing(low=0)}, "x", 0.5),
+    ],
+)
+def test_one_variable_needs_no_path(equations, start, keys, formula, truth):
+    problem = fp.Problem(equations, **keys | ({} if start is None else {"initial": {"mean": start}}))
+    law = BestPassages(problem.equation, 0).law
+    assert not law.simulated
+    assert covers(law.mean(at_stops(problem, formula)), truth, 0.002 * truth)
+
+
+def needs_no_path(equations, start, keys, truths, within=0.002):
+    problem = fp.Problem(equations, initial={"mean": start}, **keys)
+    law = BestPassages(problem.equation, 0).law
+    assert not law.simulated
+    for formula, truth in truths.items():
+        assert covers(law.mean(at_stops(problem, formula)), truth, within * truth), formula
+
+
+def inverse_gaussian(t, noise):
+    return stats.invgauss.cdf(t, noise**2, scale=noise**-2)
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "keys", "truths"),
+    [
+        ("dx = dt + 0.01 dW", 0, TO_ONE, {"t < 1.01": inverse_gaussian(1.01, 0.01), "(t - 1)^2": 1e-4}),
+        ("dx = dt + 1e-5 dW", 0, TO_ONE, {"t < 1.00001": stats.norm.cdf(1), "(t - 1)^2": 1e-10}),
+        ("dx = x dt + 0.002 x dW", 0.1, TO_ONE, {"(t - log(10))^2": 4e-6 * np.log(10)}),
+        ("dx = dt + 0.003 dW", 0, TO_ONE | {"t_end": 1}, {"x >= 1": inverse_gaussian(1, 0.003)}),
+        ("dx = 0.003 dW", 0, {"t_end": 2, "stop": "x > 1 - t"}, {"t < 1.003": inverse_gaussian(1.003, 0.003)}),
+    ],
+)
+def test_weak_noise_needs_no_path(equations, start, keys, truths):
+    needs_no_path(equations, start, keys, truths)
+
+
+CIRCLE = {"domain": {"x": {"low": "-pi", "high": "pi", "boundary": "periodic"}}}
+
+
+@pytest.mark.parametrize(
+    ("start", "keys", "truths"),
+    [
+        (3, {"stop": "abs(x) < 0.5"}, {"t": 2.5 * (2 * np.pi - 3.5), "x < 0": 2.5 / (2 * np.pi - 1)}),
+        (0, {"stop": "x > 2"}, {"t": 2 * np.pi, "x > 3": 2 / (2 + np.pi)}),
+        (0, {"stop": "cos(x) < 0 and t > 1", "t_end": 2}, {"exp(t/2) cos(x)": 1}),
+    ],
+    ids=["across the seam", "an edge on the seam", "a late region"],
+)
+def test_a_phase_on_a_circle_needs_no_path(start, keys, truths):
+    needs_no_path("dx = dW", start, CIRCLE | keys, truths)
+
+
+def hit_in_the_second_unit_of_time(gap):
+    """The chance that Brownian motion from 0 is ever where `gap` is 0 or less, between the times 1 and 2."""
+    x = np.linspace(-9, 9, 100_001)
+    return np.trapezoid(stats.norm.pdf(x) * 2 * stats.norm.sf(gap(x).clip(0)), x)
+
+
+@pytest.mark.parametrize(
+    ("stop", "truths"),
+    [
+        ("x > 1 and t > 1", {"x > 1": hit_in_the_second_unit_of_time(lambda x: 1 - x), "1 + x^2 - t": 1}),
+        ("abs(x) < 0.2 and t > 1", {"t < 2": hit_in_the_second_unit_of_time(lambda x: abs(x) - 0.2)}),
+        ("x > 1 or t > 1", {"x > 1": 2 * stats.norm.sf(1), "1 + x": 1}),
+        ("x > 2 - t and 1 < t < 1.5", {"t < 1.00001 and x > 1.5": stats.norm.sf(1.5), "1 + x": 1}),
+    ],
+    ids=["a late wall", "a region that splits the line", "a deadline", "a moving wall for a while"],
+)
+def test_a_stop_condition_that_switches_needs_no_path(stop, truths):
+    needs_no_path("dx = dW", 0, {"t_end": 2, "stop": stop}, truths, within=0.003)
+
+
+def test_a_deadline_is_met_on_time_by_both_methods_and_is_no_part_of_the_density():
+    solution = untrained("dx = dW", 0, t_end=2, stop="x > 1 or t > 1")
+    times = np.array([0.5, 0.999, 1.001])
+    assert solution.passage_density(times) == pytest.approx(stats.levy.pdf(times) * (times < 1), rel=0.01)
+    simulated = Passages(solution.problem.equation, 0, roughness=2).law
+    assert simulated.absorbed_by(times)[:, 0] == pytest.approx(np.where(times < 1, stats.levy.cdf(times), 1), abs=0.01)
+
+
+def kou(discount):
+    """E exp(−discount·t) at the level 1, and its part that overshoots, by Kou and Wang's formulas for KOU."""
+    exponent = np.polyadd(np.polymul([0.5, 0.2, -2 - discount], [-1, 2]), [4])
+    small, large = np.sort(np.roots(exponent).real)[-2:]
+    near, far = np.exp([-small, -large]) / 2 / (large - small)
+    return (2 - small) * large * near + (large - 2) * small * far, (2 - small) * (large - 2) * (near - far)
+
+
+KOU = "dx = 0.2 dt + dW + J dN; N ~ Poisson(2); J ~ Exponential(0.5)"
+RUIN = "dx = 1.5 dt - J dN; N ~ Poisson(1); J ~ Exponential(1)"
+SHOT_NOISE = "dx = -x dt + J dN; N ~ Poisson(2); J ~ Exponential(0.2)"
+SHOT_INTERVAL = 0.5 + integrate.quad(lambda u: (1 - 0.2 * u) * np.expm1(u) / u, 0, 5)[0]
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "keys", "truths"),
+    [
+        (KOU, 0, TO_ONE, {"exp(-t)": kou(1)[0], "x > 1": kou(0)[1], "x > 1.5": kou(0)[1] / np.e}),
+        (KOU, 0, {"t_end": 1, "stop": "x > 1 and t > 0.5"}, {"1 + x - 1.2 t": 1}),
+        (RUIN, 2, {"domain": absorbing(low=0)}, {"x < 0": np.exp(-2 / 3) / 1.5}),
+        (SHOT_NOISE, 0, TO_ONE, {"t": SHOT_INTERVAL, "x": 1.2}),
+        ("dx = dL; L ~ Stable(1)", 0, STRIP, {"t": 1, "abs(x) > 2": 1 / 3}),
+        ("dx = dL; L ~ Stable(1.5)", 0.5, STRIP, {"t": 0.75**0.75 / special.gamma(2.5), "abs(x) > 1": 1}),
+    ],
+    ids=["Kou", "Kou with a late stop", "Cramér and Lundberg", "shot noise", "Cauchy", "Getoor"],
+)
+def test_jumps_need_no_path(equations, start, keys, truths):
+    needs_no_path(equations, start, keys, truths, within=0.015)
+
+
+def test_an_infinite_mean_overshoot_comes_with_a_warning():
+    with pytest.warns(UserWarning, match="so heavy a tail"):
+        untrained("dx = dL; L ~ Stable(0.8)", 0, **STRIP).expect_exit("abs(x)")
+
+
+def test_stable_noise_on_a_half_line_is_given_no_finite_mean_wait():
+    cauchy, wilder = (fp.Problem(f"dx = dL; L ~ Stable({alpha})", initial=POINT, **TO_ONE) for alpha in (1, 0.5))
+    assert BestPassages(cauchy.equation, 0).law.mean(at_stops(cauchy, "t"))[0] == np.inf
+    with pytest.raises(Unsuited), np.errstate(all="ignore"):
+        Backward(wilder.equation).law()
+
+
+@pytest.mark.parametrize(
+    ("equations", "bounds", "truth"),
+    [
+        ("dx = dW", {"low": 0, "high": 1}, np.pi**2 / 2),
+        ("dx = -4x(x^2 - 1) dt + 0.2 dW", {"high": 0.8}, 1 / DEEP),
+        ("dx = (1.5 - x/10) dt + sqrt(0.15) dW", {"high": 15, "reset": 0}, 1 / 34.887),
+        (SHOT_NOISE, {"high": 1, "reset": 0}, 1 / SHOT_INTERVAL),
+    ],
+)
+def test_a_rate_in_one_variable_needs_no_path(equations, bounds, truth):
+    rate = BestPassages(fp.Problem(equations, domain=absorbing(**bounds)).equation, 0).rate
+    assert covers((rate.total, rate.error), truth, 0.001 * truth)
+
+
+@pytest.mark.parametrize(
+    ("equations", "keys"),
+    [
+        ("dx = dt + dN; N ~ Poisson(1)", TO_ONE),
+        ("dx = dW", {"stop": "(x - 0.5)^2 < 1e-12 or x < -1"}),
+        ("dx = dW + 2 dN; N ~ Poisson(1)", {"stop": "1 < x < 2 or x < -1"}),
+        ("dx = t dt + dW + dN; N ~ Poisson(1)", STRIP | {"t_end": 1}),
+        ("dx = dW", {"t_end": 2, "stop": "x > 2 - t", "domain": absorbing(high=1)}),
+    ],
+    ids=["an atom", "a thin stop region", "jumps over a stop region", "jumps and a forcing", "a passed wall"],
+)
+def test_the_backward_equation_declines_what_it_would_get_wrong(equations, keys):
+    with pytest.raises(Unsuited), np.errstate(all="ignore"):
+        Backward(fp.Problem(equations, initial=POINT, **keys).equation).law()
+
+
+@pytest.mark.parametrize(
+    ("keys", "truth"), [({"stop": "abs(x - 5) > 1"}, np.pi**2 / 8), (CIRCLE | {"stop": "cos(x) > 0.5"}, 9 / 32)]
+)
+def test_a_rate_under_a_stop_condition_needs_no_start_and_no_path(keys, truth):
+    rate = BestPassages(fp.Problem("dx = dW", **keys).equation, 0).rate
+    assert covers((rate.total, rate.error), truth, 0.0001)
+
+
+def test_the_rate_is_that_of_a_safer_well_which_next_to_no_path_finds():
+    well = fp.Problem("dx = -4x(x^2 - 1) dt + 0.2 dW", initial={"mean": 1}, domain=absorbing(high=1.1))
+    rate = BestPassages(well.equation, 0).rate.total
+    assert rate * mean_time(lambda x: (x * x - 1) ** 2, 0.04, -1, 1.1) == pytest.approx(1, rel=0.002)
