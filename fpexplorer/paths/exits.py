@@ -42,7 +42,7 @@ def resets(equation: Equation) -> list[tuple[int, int, float]]:
 
 
 def require_start(equation: Equation) -> None:
-    if equation.initial is None and not resets(equation):
+    if equation.initial is None and not equation.domain.resets:
         hint = "Give one under initial. For the survivors' long-time law, use rate()."
         raise ProblemError("initial", "a passage needs a start", hint)
 
@@ -54,10 +54,10 @@ def hides_crossings(equation: Equation) -> bool:
     """
     domain = equation.domain
     if equation.stop_level is None or not domain.has_periods:
-        return bool(equation.model.flights)
+        return bool(equation.flights)
     seams = (torch.where(domain.periodic, end, equation.example) for end in (domain.low, domain.high))
     below, above = (equation.stop_level(x, equation.t_end or 0.0) for x in seams)
-    return bool(equation.model.flights) or bool((below * above < 0).any())
+    return bool(equation.flights) or bool((below * above < 0).any())
 
 
 def gaps_of(equation: Equation, x: Tensor, t: float = 0.0) -> Tensor:

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from fpexplorer.paths.chain import Chain, Unsuited
 from fpexplorer.paths.stretch import SIDES, Stretch
-from fpexplorer.problem.evaluation.jumps import Jumps, Poisson
+from fpexplorer.problem.evaluation.jumps import Jumps
 from fpexplorer.work import checkpoint
 
 LANDINGS_PER_NODE = 4  # times the number of nodes, so that the quadrature is refined with the mesh
@@ -55,7 +55,7 @@ def _onto_nodes(y: np.ndarray, rates: np.ndarray, nodes: np.ndarray) -> np.ndarr
 
 def _landings(stretch: Stretch, term: Jumps, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places, the rates, and the width of the range that each place stands for, with shape (landings, nodes)."""
-    if isinstance(term, Poisson) and len(term.marks) > 1:  # their quadrature converges too slowly
+    if term.random_numbers > 1:  # their quadrature converges too slowly
         raise Unsuited
     equation = stretch.equation
     x = torch.from_numpy(nodes[stretch.kept])[None]

@@ -7,7 +7,6 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds
 from fpexplorer.paths.stepping import STOP, Step
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.problem.evaluation.jumps import Poisson
 from fpexplorer.problem.stated.boundaries import Time
 
 LEAST_ATOM = 0.01  # a share of the paths on one point that is worth a word
@@ -40,7 +39,7 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
 
 def require_continuous_law(equation: Equation) -> None:
     """Refuse a process that only ever moves by jumps of fixed sizes."""
-    if not equation.jumps or not all(isinstance(term, Poisson) and not term.marks for term in equation.jumps):
+    if not equation.jumps or any(term.random_numbers for term in equation.jumps):
         return
     x = equation.example
     t = (equation.t_end or 0) / 3

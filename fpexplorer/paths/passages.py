@@ -142,7 +142,8 @@ class Passages:
 
     def _tail_rate(self, survivors: SteadyEnsemble) -> Rate:
         """At which settled survivors leave. That is the `rate`, unless its own paths have settled to another law."""
-        if not resets(self._equation) and self._long_run.settled.all() and self._alike(self._long_run.x, survivors.x):
+        comparable = not self._equation.domain.resets and self._long_run.settled.all()
+        if comparable and self._alike(self._long_run.x, survivors.x):
             return self.rate
         return self._rate_of(survivors)
 

@@ -243,9 +243,8 @@ class Propagator:
             raise Unsuited
         flows *= (1 - masses.sum()) / flows.sum()  # or the steps' rounding would pass for late survivors
         visits = chain.visits(masses.clip(0))
-        last = (
-            chain.outflow(visits).sum(-1).clip(0)
-        )  # where the few that are left will go, after a wait with the right mean
+        # Where the few that are left will go, after a wait with the right mean.
+        last = chain.outflow(visits).sum(-1).clip(0)
         tail = last * ~no_exit * np.nan_to_num(last.sum() / visits.sum() / (last @ ~no_exit), posinf=0)
         return leg._replace(tail=tail, escaped=(flows.sum((0, 2)) + last) * no_exit)
 

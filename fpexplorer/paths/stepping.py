@@ -148,9 +148,8 @@ class Stepper(Scheme):
             halfway = halfway + equation.noise(x, t).times(dw.roll(2, -1)) / 2**0.5
         domain = equation.domain
         halfway = domain.fold(halfway)
-        return (
-            halfway.clamp(domain.low, domain.high) if domain.absorbing_walls else halfway
-        )  # a root is undefined beyond
+        # Beyond an absorbing wall a root may be undefined.
+        return halfway.clamp(domain.low, domain.high) if domain.absorbing_walls else halfway
 
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
         equation = self.equation

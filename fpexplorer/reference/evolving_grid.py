@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from fpexplorer.paths.exits import exits_of, resets, wall_places
+from fpexplorer.paths.exits import exits_of, wall_places
 from fpexplorer.paths.passage_law import PassageLaw, stops_on_walls
 from fpexplorer.paths.stops import NO_EXIT, Stops
 from fpexplorer.reference import volumes
@@ -177,7 +177,7 @@ def solve_evolving(plan: Plan, axes: Sequence[Sequence[Axis]], level: int) -> Gr
     borne = OPEN_MASS[1] * (1 if level else 10)  # the coarsest grid's rim is wide, and it gives no answer by itself
     if not all(rim_mass(equation, table, min(f, LAST) * plan.t_end) < borne for f, table in tables.items()):
         return None
-    first = Evolution(plan, axes, level, resetting=False) if resets(equation) else run
+    first = Evolution(plan, axes, level, resetting=False) if equation.domain.resets else run
     if not abs(first.survival(1.0) - first.law.left) < OPEN_MASS[1]:
         return None
     compared = {fraction: table for fraction, table in tables.items() if fraction in COMPARED}

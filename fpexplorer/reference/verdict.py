@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpexplorer.paths.exits import exits_of, resets
+from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.passage_law import passage_distances
 from fpexplorer.reference.crowd import orientation
 from fpexplorer.reference.dependence import dependence_distances
@@ -88,7 +88,7 @@ def _judged_times(reference: Reference) -> list[float]:
     if equation.t_end is None:
         return [0.0]
     times = np.array(JUDGED if equation.dimension <= FEW_DIMENSIONS else SPARSE_TIMES)
-    if equation.absorbs and not resets(equation):
+    if equation.absorbs and not equation.domain.resets:
         times = times[reference.survival(times * equation.t_end) > 2 * LEAST_SURVIVAL]
     return times.tolist()
 
@@ -123,7 +123,7 @@ def _law_misses(reference: Reference, draw: Draw, fraction: float) -> Iterator[M
 def _absorption_misses(reference: Reference, ours: Absorptions, doubts: list[str]) -> Iterator[Miss]:
     equation = reference.equation
     theirs = reference.absorptions
-    if equation.initial is not None or resets(equation):
+    if equation.initial is not None or equation.domain.resets:
         names = [f"the passages through the exit {name!r}" for name in exits_of(equation).values()] + ["the survival"]
         slack = 3 * np.hypot(ours.law.error, theirs.law.error) + 2 * reference.bias
         distances = passage_distances(ours.law, theirs.law)

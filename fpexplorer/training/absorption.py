@@ -2,7 +2,6 @@
 
 import math
 
-from fpexplorer.paths.exits import resets
 from fpexplorer.results.estimate import Estimate
 from fpexplorer.results.solution import Solution
 
@@ -17,7 +16,7 @@ def absorption_summary(solution: Solution, t: float | None = None) -> dict[str, 
     if not equation.absorbs:
         return {}
     found = {"rate": solution.rate()} if equation.t_end is None else {}
-    if equation.initial is not None or resets(equation):
+    if equation.initial is not None or equation.domain.resets:
         exits = solution.exit_summary()
         mean_time = exits.pop("any")[1]
         if equation.t_end is not None:

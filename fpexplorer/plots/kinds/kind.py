@@ -8,12 +8,8 @@ from fpexplorer.plots.scene import Scene
 from fpexplorer.problem import Equation
 
 
-def resets(equation: Equation) -> bool:
-    return any(wall.reset is not None for wall in equation.domain.absorbing_walls)
-
-
 def loses_paths(equation: Equation) -> bool:
-    return equation.absorbs and not resets(equation)
+    return equation.absorbs and not equation.domain.resets
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,7 @@ PLANE = Need(lambda equation: equation.dimension > 1, "two variables")
 EVOLUTION = Need(lambda equation: equation.t_end is not None, "an evolution, which has t_end")
 MAP = Need(lambda equation: equation.dimension > 1 or equation.t_end is not None, "two variables, or an evolution")
 ABSORPTION = Need(
-    lambda equation: equation.absorbs and (equation.initial is not None or resets(equation)),
+    lambda equation: equation.absorbs and (equation.initial is not None or equation.domain.resets),
     "an absorbing wall or a stop condition, and a start",
 )
 

@@ -116,6 +116,11 @@ class Equation:
         return bool(self.model.domain.absorbing_walls) or self.stop_level is not None
 
     @property
+    def flights(self) -> list[Jumps]:
+        """The terms that jump by every length."""
+        return [term for term in self.jumps if term.scale_free]
+
+    @property
     def mentions_time(self) -> bool:
         """Whether a coefficient may change in time. Nothing tells what a Python function does."""
         parts = [self.model.drift, self.model.potential, self.model.noise]

@@ -36,6 +36,9 @@ class Landings(NamedTuple):
 class Jumps:
     """With `separate` processes, each coordinate jumps on its own. Otherwise all variables jump together."""
 
+    scale_free: bool  # whether it jumps by every length: by tiny ones all the time, and so far that tails are heavy
+    random_numbers: int  # that are drawn for the size of one jump
+
     def __init__(self, name: str, sizes: Typed, scope: Scope, varied: Sequence[str]) -> None:
         self.name = name
         self.separate = scope.indexed and len(sizes.trees) == 1
@@ -75,10 +78,13 @@ class Jumps:
 class Poisson(Jumps):
     """Jumps by g at the rate λ, so ψ = λ (E exp(iw·g) − 1)."""
 
+    scale_free = False
+
     def __init__(self, stated: PoissonJumps, scope: Scope, varied: Sequence[str]) -> None:
         super().__init__(stated.name, stated.sizes, scope, varied)
         self._rate = evaluator([stated.rate], scope, varied)
         self.marks = [(mark, evaluator(mark.arguments, scope, varied)) for mark in stated.marks]
+        self.random_numbers = len(self.marks)
 
     def rate(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Where the formula is negative, which only a path that gets there makes an error, it counts as 0."""
@@ -158,6 +164,9 @@ class Poisson(Jumps):
 
 class Stable(Jumps):
     """g dL with a symmetric stable L, so ψ = −|w·g|^α. A jump of L by z has the rate c |z|^(−1−α) dz."""
+
+    scale_free = True
+    random_numbers = 1
 
     def __init__(self, stated: StableNoise, scope: Scope, varied: Sequence[str]) -> None:
         super().__init__(stated.name, stated.sizes, scope, varied)

@@ -102,6 +102,11 @@ class Domain:
         return [boundary for boundary in self.boundaries if isinstance(boundary, Absorbing)]
 
     @property
+    def resets(self) -> bool:
+        """Whether some wall puts back the paths that it absorbs."""
+        return any(wall.reset is not None for wall in self.absorbing_walls)
+
+    @property
     def needs_paths(self) -> bool:
         """Whether some boundary has a condition that no wave, grid or closed form meets."""
         return any(boundary.waves is Waves.NONE for boundary in self.boundaries)

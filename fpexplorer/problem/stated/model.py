@@ -45,5 +45,10 @@ class Model:
         return [*self.jumps, *self.flights]
 
     @property
+    def loses_mass(self) -> bool:
+        """Whether some absorbed paths are not put back."""
+        return self.stop is not None or any(wall.reset is None for wall in self.domain.absorbing_walls)
+
+    @property
     def stratonovich(self) -> bool:
         return self.calculus == "stratonovich"

@@ -118,14 +118,6 @@ def _continued(left: str, terms: list[str]) -> list[str]:
     return [f"{left} &= {lines[0]}", *(rf"&\quad {'' if line[0] == '-' else '+ '}{line}" for line in lines[1:])]
 
 
-def _resets(model: Model) -> bool:
-    return any(wall.reset is not None for wall in model.domain.absorbing_walls)
-
-
-def _loses_paths(model: Model) -> bool:
-    return model.stop is not None or any(wall.reset is None for wall in model.domain.absorbing_walls)
-
-
 def fokker_planck(model: Model) -> str:
     return aligned(fokker_planck_lines(model))
 
@@ -142,10 +134,10 @@ def fokker_planck_lines(model: Model) -> list[str]:
         terms = [rf"-\partial_{{{name}}} \left[{times(drift, rho)}\right]" for name, drift in _drifts(model)]
     terms += [forward for forward, _ in _noise_terms(model, rho, "f")]
     terms += forward_jumps(model, rho, _is_small(model))
-    terms += [r"J_{\mathrm{out}}\,\delta_{\mathrm{reset}}"] * _resets(model)
-    steady = rf"-{_free_letter(model, 'lambda', 'Lambda')}\,{rho}" if _loses_paths(model) else "0"
+    terms += [r"J_{\mathrm{out}}\,\delta_{\mathrm{reset}}"] * model.domain.resets
+    steady = rf"-{_free_letter(model, 'lambda', 'Lambda')}\,{rho}" if model.loses_mass else "0"
     lines = _continued(steady if model.t_end is None else rf"\partial_t {rho}", terms)
-    if _loses_paths(model) or _resets(model):
+    if model.loses_mass or model.domain.resets:
         lines.append(rf"{rho} &= 0\ \mathrm{{where\ paths\ are\ absorbed}}")
     return lines
 
@@ -159,13 +151,13 @@ def weak_form(model: Model) -> str:
     terms += [backward for _, backward in _noise_terms(model, "p", test)]
     terms += backward_jumps(model, test, _is_small(model))
     mean = rf"\mathbb{{E}}\left[{test}\right]"
-    steady = rf"-{_free_letter(model, 'lambda', 'Lambda')}\,{mean}" if _loses_paths(model) else "0"
+    steady = rf"-{_free_letter(model, 'lambda', 'Lambda')}\,{mean}" if model.loses_mass else "0"
     change = steady if model.t_end is None else rf"\tfrac{{d}}{{dt}}\,{mean}"
     generator = rf"\mathcal{{A}} {test}"
     lines = [rf"\mathbb{{E}}\left[{generator}\right] &= {change}\quad \mathrm{{for\ every}}\ {test}"]
     lines += _continued(generator, terms)
-    if _loses_paths(model):
+    if model.loses_mass:
         lines.append(rf"{test} &= 0\ \mathrm{{where\ paths\ are\ absorbed}}")
-    if _resets(model):
+    if model.domain.resets:
         lines.append(rf"{test}(\mathrm{{wall}}) &= {test}(\mathrm{{reset}})")
     return aligned(lines)

@@ -13,9 +13,7 @@ from fpexplorer.solver.parameter_grid import equation_at
 from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
 
 SOBOL_BLOCK = 8192  # points that are evenly spread by themselves
-SAMPLES = (
-    3 * SOBOL_BLOCK
-)  # at the default budget. They are evenly spread, so in few dimensions their own noise is about 0.002
+SAMPLES = 3 * SOBOL_BLOCK  # at the default budget. In few dimensions their own noise is then about 0.002
 MOST_NUMBERS = 2**20  # of the paths that are compared
 MOST_ROWS = 8  # of each kind of view
 FRAMING_PATHS = 1024

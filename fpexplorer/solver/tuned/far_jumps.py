@@ -29,7 +29,7 @@ def for_steady_flights(task: Task) -> Task:
     """The chart bends round the start, at the length that is flown in a unit of time."""
     start = task.equation.initial
     centre = task.terms.new_zeros(1, 1)
-    if not task.equation.model.flights or task.chart.logarithmic.any():
+    if not task.equation.flights or task.chart.logarithmic.any():
         return task
     if start is not None:
         centre = centre + start.centre.mean()
@@ -39,7 +39,7 @@ def for_steady_flights(task: Task) -> Task:
 def _flown(task: Task, x: Tensor, t: float) -> Tensor:
     """The length over which stable noise spreads a point in the time t, and 0 if there is none."""
     equation = task.equation
-    flights = equation.jumps[len(equation.model.jumps) :]
+    flights = equation.flights
     length = torch.ones_like(x) * bool(flights)
     for _ in range(ROUNDS if flights else 0):
         length = length * (t * sum(term.pace(x, equation.inputs(x, 0.0), length) for term in flights)) ** 0.6

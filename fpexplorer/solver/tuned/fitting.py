@@ -46,9 +46,9 @@ def held_back(task: Task, cloud: Cloud) -> tuple[Cloud, Cloud]:
     count = cloud.x.shape[-1] // HELD_BACK
     rest = count + torch.randperm(cloud.x.shape[-1] - count, generator=task.random)
     effective_size = cloud.effective_size / HELD_BACK
-    return Cloud(cloud.t, cloud.x[..., rest], cloud.effective_size - effective_size), Cloud(
-        cloud.t, cloud.x[..., :count], effective_size
-    )
+    seen = Cloud(cloud.t, cloud.x[..., rest], cloud.effective_size - effective_size)
+    unseen = Cloud(cloud.t, cloud.x[..., :count], effective_size)
+    return seen, unseen
 
 
 def misfit_of(task: Task, sampler: TunedSampler, seen: Cloud, unseen: Cloud) -> float:

@@ -23,10 +23,8 @@ EDGE = 3.0  # in spreads
 NONLINEARITY = 0.01  # in spreads, by which the true paths at the edge may then differ from the linearised ones
 CLEAR_OF_WALLS = 8.0  # in spreads
 START_POINTS = 2**14
-EARLIER = (
-    0.25,
-    0.5,
-)  # shares of the first time, at which that Gaussian is stored too. The sampler extrapolates from them
+# Shares of the first time, at which that Gaussian is stored too. The sampler extrapolates from them.
+EARLIER = (0.25, 0.5)
 
 
 class Start(NamedTuple):

@@ -20,7 +20,7 @@ from fpexplorer.solver.tuned.reweighting import has_waves
 from fpexplorer.solver.tuned.task import Task
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals, whitener
 from fpexplorer.solver.weak.quadrature import Quadrature
-from fpexplorer.solver.weak.waves import PlaneWaves, loses_mass
+from fpexplorer.solver.weak.waves import PlaneWaves
 from fpexplorer.work import checkpoint
 
 MOST_DIMENSIONS = 2
@@ -188,7 +188,7 @@ class Trial:
         shares = self.state.masses / self.state.masses.sum(-1, keepdim=True)
         means = self.values @ shares[..., None]
         decay = (means * (self.rates @ shares[..., None])).sum(1, keepdim=True) / means.square().sum(1, keepdim=True)
-        rates = self.rates - decay * self.values if loses_mass(self.waves.equation) else self.rates
+        rates = self.rates - decay * self.values if self.waves.equation.model.loses_mass else self.rates
         steady = torch.cat([torch.ones_like(rates[:, :1]), rates], 1)
         long = self.values[:, self._long] - means[:, self._long]
         explained = (
@@ -207,7 +207,7 @@ class Trial:
         Without one the law is steady, or for survivors it decays at the rate that fits best.
         """
         residuals = self.rates @ masses[..., None]
-        if change is None and loses_mass(self.waves.equation):
+        if change is None and self.waves.equation.model.loses_mass:
             means = self.values @ masses[..., None]
             change = means * (means * residuals).sum(1, keepdim=True) / means.square().sum(1, keepdim=True)
         return relative_residuals(residuals if change is None else residuals - change, self.rates, masses)
@@ -215,7 +215,7 @@ class Trial:
     def _candidate(self, mixture: Mixture, masses: Tensor, test: _Test) -> _Candidate:
         found = test.whiten(test.functions @ masses[..., None])
         total = torch.ones_like(found[:, :1])
-        if loses_mass(self.waves.equation):  # survivors may lose nearly all their mass in a long step
+        if self.waves.equation.model.loses_mass:  # survivors may lose nearly all their mass in a long step
             total = ((found * test.wanted).sum(1, keepdim=True) / found.square().sum(1, keepdim=True)).clamp(min=1e-12)
         return _Candidate(mixture, masses, test.wanted / total - found, total)
 

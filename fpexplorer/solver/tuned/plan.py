@@ -44,7 +44,7 @@ class Facts(NamedTuple):
         return cls(
             gaussian=task.structure.is_gaussian,
             crowd=equation.has_crowd,
-            misleading=bool(equation.model.flights) or equation.has_crowd,
+            misleading=bool(equation.flights) or equation.has_crowd,
             steady=equation.t_end is None,
             paths=task.settings.warm_start,
             family=bool(task.grid.names),

@@ -84,7 +84,7 @@ class Relaxation:
             trial = Trial(task.equation, task.chart, revived(self.mixture) or self.mixture, 0.0, task.random)
             time_scale = trial.time_scale
             tau = first * time_scale if self._tau is None else self._tau.minimum(longest * time_scale)
-            floor = FIRST_FLOOR[n] * (1 if task.equation.model.flights else FLOOR_DECAY**step)
+            floor = FIRST_FLOOR[n] * (1 if task.equation.flights else FLOOR_DECAY**step)
             # Towards the end the damping rises, so that the last steps average over their waves.
             damping = 1.0 if left > finish / 2 else 10.0
             outcome = trial.solve(trial.values @ trial.state.masses[..., None], tau, ITERATIONS[n], damping, floor)

@@ -12,7 +12,7 @@ from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.tuned.components import COMPONENTS
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
 from fpexplorer.solver.weak.quadrature import Quadrature
-from fpexplorer.solver.weak.waves import PlaneWaves, even_vectors, loses_mass
+from fpexplorer.solver.weak.waves import PlaneWaves, even_vectors
 
 WAVES_PER_COMPONENT = 7 / 3  # each gives a sine and a cosine; together about as many as the network has weights
 SHORTEST_WAVE = {1: 4.0, 2: 3.5}  # as a wave number, times the usual component's width: shorter ones see nothing of it
@@ -46,7 +46,7 @@ def draw_waves(
     root = mixture.usual_root
     width = WALL_WIDTH[n] * root.norm(dim=-1, keepdim=True)
     coordinates = Coordinates.for_cloud(
-        equation, chart, points.points, masses, width, TAIL[2 if equation.model.flights else n]
+        equation, chart, points.points, masses, width, TAIL[2 if equation.flights else n]
     )
     occupied = masses > OCCUPIED[n] * masses.amax(-1, keepdim=True)
     stretch = coordinates.with_derivatives(points.points)[1].prod(1)
@@ -72,6 +72,6 @@ def widened_at_exits(mixture: Mixture, waves: PlaneWaves) -> Mixture:
         beside_exit |= equation.domain.marked([wall]) & (wall.side * (means - coordinates.centre) < 0)
     slopes = coordinates.with_derivatives(means.where(beside_exit, coordinates.centre))[1]
     numbers = waves.vectors.abs().amax(1)[..., None] * slopes
-    thinnest = THINNEST_AT_EXIT if loses_mass(equation) else THINNEST_WITH_RESET
+    thinnest = THINNEST_AT_EXIT if equation.model.loses_mass else THINNEST_WITH_RESET
     least = (thinnest / numbers).clamp(max=WIDE_AT_EXIT) * equation.domain.marked(equation.domain.absorbing_walls)
     return replace(mixture, roots=mixture.roots * (least.mT[..., None] / mixture.widths).clamp(min=1))

@@ -15,7 +15,7 @@ from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
-from fpexplorer.solver.weak.waves import PlaneWaves, loses_mass
+from fpexplorer.solver.weak.waves import PlaneWaves
 from fpexplorer.work import announce, checkpoint
 
 AXIS_NUMBERS = (0.5, 1.4)  # of the waves along each axis, in inverse spreads
@@ -85,7 +85,7 @@ def tilted_masses(task: Task, u: Tensor) -> Tensor | None:
 
     chunk = max(64, (CHUNK if waves.window is None else WINDOWED_CHUNK) // len(u))
     size = waves.applied(u[..., :chunk], 0.0)[1].square().mean(-1, keepdim=True).sqrt().clamp(min=1e-30)
-    decay = _rough_decay(waves, u[..., : DECAY_CHUNKS * chunk], size) if loses_mass(task.equation) else 0
+    decay = _rough_decay(waves, u[..., : DECAY_CHUNKS * chunk], size) if task.equation.model.loses_mass else 0
     parts = []
     value_sums = torch.zeros_like(size)
     for part in u.split(chunk, -1):
@@ -97,7 +97,7 @@ def tilted_masses(task: Task, u: Tensor) -> Tensor | None:
     gram = sum((part @ part.mT).double() for part in parts) / u.shape[-1] - means @ means.mT
     whiten = Whitener.of_gram(gram, RIDGE)
     misfits = means
-    if loses_mass(task.equation):  # with the change of λ that needs the least tilt
+    if task.equation.model.loses_mass:  # with the change of λ that needs the least tilt
         along = whiten(value_sums)
         change = (along * whiten(means)).sum(1, keepdim=True) / along.square().sum(1, keepdim=True)
         misfits = means - value_sums * change
@@ -148,7 +148,7 @@ class ResidualMeter:
                 self._waves.values(self._samples(sampler, t), t) for t in (self._t + moment, self._t - moment)
             )
             residuals = residuals - (later - earlier).mean(-1, keepdim=True) / (2 * moment)
-        if loses_mass(task.equation):
+        if task.equation.model.loses_mass:
             residuals = residuals - means * (means * residuals).sum() / means.square().sum()
         relative = relative_residuals(residuals, rates, torch.ones_like(u[:, 0]) / u.shape[-1])
         return float(relative.square().mean()), Adversary.of(self._waves, self._t, relative)

@@ -47,9 +47,8 @@ class TunedRun(Run):
 
     def _device_for(self, large: bool) -> torch.device:
         device = choose_device(self.settings.device, large)
-        return (
-            CPU if device.type == "mps" else device
-        )  # it has no double precision, which paths and Newton's steps need
+        # An MPS has no double precision, which paths and Newton's steps need.
+        return CPU if device.type == "mps" else device
 
     def _on_its_device(self, stage: Stage) -> Training:
         """Every tensor that the stage makes is made there. The device's context is left before each yield."""

@@ -34,11 +34,6 @@ def even_vectors(count: int, dimension: int, random: torch.Generator) -> Tensor:
     return lengths[:, None] if dimension == 1 else lengths[:, None] * torch.stack([angles.cos(), angles.sin()], 1)
 
 
-def loses_mass(equation: Equation) -> bool:
-    """Whether some absorbed paths are not put back."""
-    return equation.stop_level is not None or any(wall.reset is None for wall in equation.domain.absorbing_walls)
-
-
 def closed(vectors: Tensor, chart: Chart) -> Tensor:
     """Wave vectors rounded so that each wave closes round every period."""
     lowest = (2 * torch.pi / chart.period).T
@@ -67,7 +62,7 @@ class PlaneWaves:
         """These waves, changed as little as the boundaries demand."""
         vectors = closed(torch.cat([0 * vectors[:, :1], vectors], 1), coordinates.chart)
         windowed = torch.ones(vectors.shape[1], 1, dtype=torch.bool)
-        if equation.absorbs and not loses_mass(equation):
+        if equation.absorbs and not equation.model.loses_mass:
             windowed[:: BESIDE_RESET if equation.dimension > 1 else len(windowed)] = False
             vectors = vectors * (windowed | ~equation.domain.marked(equation.domain.absorbing_walls).T)
         return cls(equation, coordinates, vectors, window, windowed)

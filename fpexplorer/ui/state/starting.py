@@ -98,7 +98,7 @@ def _stirs(equation: Equation) -> bool:
     x = torch.from_numpy(start_samples(equation)[:1].T)
     t = (equation.t_end or 0) / np.pi
     motion = equation.drift(x, t).abs() + equation.noise(x, t).variances()
-    return bool(motion.isfinite().all() and (motion.any() or equation.model.jumps or equation.model.flights))
+    return bool(motion.isfinite().all() and (motion.any() or equation.jumps))
 
 
 def with_start(problem: Problem, typed: Mapping[str, str] = {}, chosen: Mapping[str, Any] = {}) -> Problem:

@@ -215,6 +215,5 @@ def read_fokker_planck(density: Density, sides: list[Node], scope: Scope) -> tup
     except ProblemError as error:
         position = density.right.span.start if error.position is None else error.position
         raise error.but(position=position, text=density.right.span.source) from None
-    return Typed([forms.times(-ONE, form.get((name,), ZERO)) for name in density.variables]), _tensor(
-        form, density.variables
-    )
+    drift = Typed([forms.times(-ONE, form.get((name,), ZERO)) for name in density.variables])
+    return drift, _tensor(form, density.variables)
