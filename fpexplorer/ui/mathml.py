@@ -57,11 +57,25 @@ def _terms(elements: Iterable[Element]) -> list[list[Element]]:
     return terms
 
 
+def _is_bracket(element: Element) -> bool:
+    return element.tag == "mrow" and len(element) > 0 and _symbol(element[0]) in OPENINGS
+
+
+def _factors(term: list[Element]) -> list[list[Element]]:
+    """Split between two brackets that multiply each other."""
+    factors: list[list[Element]] = [[]]
+    for element in term:
+        written = [earlier for earlier in factors[-1] if earlier.tag != "mspace"]
+        if written and _is_bracket(written[-1]) and _is_bracket(element):
+            factors.append([])
+        factors[-1].append(element)
+    return factors
+
+
 def _opened(elements: Iterable[Element]) -> Iterator[Element]:
     """With the contents of long brackets in their place. Those brackets keep one size, so that each pair matches."""
     for element in elements:
-        bracketed = element.tag == "mrow" and len(element) and _symbol(element[0]) in OPENINGS
-        if bracketed and len("".join(element.itertext())) > LONG and element.find(".//mtable") is None:
+        if _is_bracket(element) and len("".join(element.itertext())) > LONG and element.find(".//mtable") is None:
             for bracket in (element[0], element[-1]):
                 bracket.set("stretchy", "false")
             yield from _opened(element)
@@ -79,8 +93,8 @@ def _side(cell: Iterable[Element]) -> Element:
     """One side of an equation."""
     terms = []
     for term in _terms(cell):
-        pieces = (_holding("math", piece, displaystyle="true") for piece in _terms(_opened(term)))
-        terms.append(_holding("span", pieces))
+        pieces = (factor for part in _terms(_opened(term)) for factor in _factors(part))
+        terms.append(_holding("span", (_holding("math", piece, displaystyle="true") for piece in pieces)))
     return _holding("div", terms)
 
 

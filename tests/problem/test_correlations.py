@@ -138,3 +138,7 @@ def test_a_correlation_is_typeset_and_written_as_it_was_stated():
 )
 def test_noises_are_typeset_with_their_own_labels_if_those_tell_them_apart(equations, labels):
     assert re.findall(r"dW_\{(.)\}", typeset(Problem(equations).model)) == list(labels)
+
+
+def test_a_greek_label_is_typeset_as_its_letter():
+    assert r"dW_{{\theta}}" in typeset(Problem(r"dx = dW_\theta; dy = dW_1").model)

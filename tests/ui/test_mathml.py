@@ -22,6 +22,11 @@ def test_a_line_may_break_between_terms_and_in_a_long_bracket_but_not_at_a_sign(
     assert pieces(typeset(problem.model)) == expected
 
 
+def test_a_line_may_break_between_two_brackets():
+    problem = fp.Problem(variables=["x"], potential="(x^2 - 1) (x^2 - 2)", noise=1)
+    assert pieces(typeset(problem.model))[-1] == ["=(x2−1)", "(x2−2)"]
+
+
 def test_a_comparison_stays_text():
     assert pieces(r"x \lt b") == [[""], ["x<b"]]
 

@@ -43,7 +43,8 @@ def _drift(model: Model, index: int, name: str) -> list[str]:
 def _label(model: Model, index: int) -> str:
     """A noise's subscript: as it was typed, or else its number."""
     labels = model.noise.labels if isinstance(model.noise, Typed) else ()
-    return labels[index] if labels else str(index + 1)
+    label = labels[index] if labels else str(index + 1)
+    return label if label.isdigit() or not label else latex_name(label)
 
 
 def _noise(model: Model, index: int, label: str) -> list[str]:
