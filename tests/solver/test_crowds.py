@@ -77,6 +77,14 @@ def test_an_evolution_follows_its_own_mean(start):
     assert fp.solve(problem).even_sample(2**14).mean() == pytest.approx(1 / (1 + np.exp(-2)), abs=0.008)
 
 
+@pytest.mark.parametrize("warm_start", [True, False])
+def test_a_march_does_not_let_a_strong_pull_towards_the_mean_hold_the_mean_back(warm_start):
+    """The pull cancels in the mean, which obeys m′ = m(1 − m)."""
+    text = "dx = (E[x] (1 - E[x]) + 8 (E[x] - x) + E[x^3] - x^3) dt + 0.5 dW"
+    solution = fp.solve(fp.Problem(text, t_end=3, initial={"mean": 0.1}), warm_start=warm_start)
+    assert solution.even_sample(2**14).mean() == pytest.approx(1 / (1 + 9 * np.exp(-3)), abs=0.005)
+
+
 def test_passages_in_a_crowd_are_declined():
     with pytest.raises(fp.ProblemError, match="passages in a crowd"):
         fp.solve(fp.Problem(MAGNET + "; x < 2 absorbing"))

@@ -65,6 +65,15 @@ def test_a_wall_that_jumps_cross_is_not_taken_for_a_natural_one():
     assert not fp.Problem(price.format("(-0.5)")).equation.domain.bounded
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_wall_that_only_jumps_lead_away_from_is_a_natural_one(side):
+    """Bursts that are as rare as the decay give an exponential law, whose density is highest at the wall."""
+    solution = fp.solve(fp.Problem(f"dx = -x dt + ({side}) J dN; N ~ Poisson(1); J ~ Exponential(1)"))
+    x = np.geomspace(0.01, 3, 40)
+    assert solution.density(side * x) == pytest.approx(np.exp(-x), rel=0.03)
+    assert (side * solution.even_sample(2**14)).min() >= 0
+
+
 def test_shot_noise_has_a_gamma_law():
     solution = fp.solve(fp.Problem(SHOT))
     assert ks(solution.even_sample(2**14), stats.gamma(3, scale=0.5)) < 0.008

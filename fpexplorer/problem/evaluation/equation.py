@@ -83,21 +83,16 @@ class Equation:
             drifts = [probed.drift(x, t) for t in times]
             return torch.stack(drifts), torch.stack([probed.noise(x, t).variances().expand_as(x) for t in times])
 
+        def landings(points: Tensor) -> list[Tensor]:
+            x = points.expand(batch, -1, -1)
+            return [x + move for t in times for term in self.jumps for move in term.extreme_moves(x, self.inputs(x, t))]
+
         z = torch.randn(self.dimension, PROBES, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
         starts = None
         if self.initial is not None:
             starts = self.model.domain.fold(self.initial.push(z)).movedim(-2, 0).flatten(1)
         points = z * torch.logspace(-2, 2, PROBES, dtype=torch.float64)
-        declared = self.model.domain
-        found = with_natural_walls(declared, Prober(coefficients, points, starts))
-        x = found.fold(points).expand(batch, -1, -1)
-        landings = [x + move for t in times for term in self.jumps for move in term.extreme_moves(x, self.inputs(x, t))]
-        kept = [
-            wall
-            for wall in found.boundaries
-            if declared.boundary_of(wall.variables[0], wall.side) or not any((wall.gap(y) < 0).any() for y in landings)
-        ]
-        return replace(found, boundaries=tuple(kept))
+        return with_natural_walls(self.model.domain, Prober(coefficients, landings, points, starts))
 
     @property
     def stop_level(self) -> Callable[[Tensor, Time], Tensor] | None:
@@ -236,8 +231,12 @@ class Equation:
             inputs["t"] = t.to(x) if isinstance(t, Tensor) else x.new_full((), t)
         return inputs
 
+    def averaged(self, x: Tensor, t: Time) -> dict[str, Tensor]:
+        """The f of each E[f] in the coefficients, at these points."""
+        return {name: function(x, self._plain_inputs(x, t)) for name, function in self._averaged.items()}
+
     def _means_over(self, x: Tensor, t: Time, shares: Tensor | None) -> dict[str, Tensor]:
-        values = {name: averaged(x, self._plain_inputs(x, t)) for name, averaged in self._averaged.items()}
+        values = self.averaged(x, t)
         weights = 1 / max(x.shape[-1], 1) if shares is None else shares[..., None, :]
         return {name: (value * weights + 0 * x[..., :1, :]).sum(-1, keepdim=True) for name, value in values.items()}
 
@@ -254,8 +253,8 @@ class Equation:
         return other
 
     def among(self, x: Tensor, t: Time, shares: Tensor | None = None) -> "Equation":
-        """Likewise for a crowd at these points, with these `shares` (..., count) of its mass."""
-        return self.with_means(self._means_over(x, t, shares)) if self._averaged else self
+        """Likewise for a crowd at these points, with these `shares` (..., count) of its mass. Given means stay."""
+        return self.with_means(self._means_over(x, t, shares)) if self.has_crowd else self
 
     @property
     def has_crowd(self) -> bool:

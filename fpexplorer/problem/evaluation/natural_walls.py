@@ -1,6 +1,6 @@
 """The walls that an equation brings with it: places where the noise vanishes and the drift does not point out.
 
-A price, a rate or a frequency needs no declared wall. It never leaves the side on which it starts.
+A price, a rate or a frequency needs no declared wall. It never leaves the side on which it starts, unless it jumps.
 """
 
 from collections.abc import Callable
@@ -29,10 +29,12 @@ DriftAndVariances = Callable[[Tensor], tuple[Tensor, Tensor]]
 class Prober:
     """`coefficients` gives the drift and the noise's variances (..., dimension, count) at several times and settings.
 
-    `starts` are points from the initial law, if there is one, and `points` are any points.
+    `landings` gives the ends of the longest jumps from some points. `starts` are points from the initial law, if there
+    is one, and `points` are any points.
     """
 
     coefficients: DriftAndVariances
+    landings: Callable[[Tensor], list[Tensor]]
     points: Tensor
     starts: Tensor | None
 
@@ -57,18 +59,28 @@ class Prober:
             variances.append(variance.expand_as(drift).movedim(-2, 0)[group].flatten(1))
         return torch.cat(drifts), torch.cat(variances)
 
+    def _jump_inward(self, points: Tensor, rows: list[int], side: int, place: float) -> Tensor:
+        """Whether each of these variables can jump off the wall, to this side."""
+        on_wall = points.index_fill(0, torch.tensor(rows), place)
+        ends = torch.cat([y.movedim(-2, 0).flatten(1) for y in (on_wall, *self.landings(on_wall))], 1)
+        return (side * (ends[rows] - place) > 0).any(1)
+
+    def is_crossed(self, wall: Boundary, domain: Domain) -> bool:
+        return any((wall.gap(y) < 0).any() for y in self.landings(domain.fold(self.points)))
+
     def _chosen(self, points: Tensor, rows: list[int], side: int, place: float, inward: Tensor) -> Tensor:
         """Whether the law lives on this side.
 
         Without a start, the other side must be undefined, or pushed away from, or the only one where paths run off.
         """
+        pushed = (inward > 0).any(1) | self._jump_inward(points, rows, side, place)
         if self.starts is not None:
             gaps = (self.starts[rows] - place) * side
-            return (gaps >= 0).all(1) & ((gaps > 0).any(1) | (inward > 0).any(1))
+            return (gaps >= 0).all(1) & ((gaps > 0).any(1) | pushed)
         outside = sum(self._at(points, rows, place - side * CLOSE)).isnan().all(1)  # type: ignore[union-attr]
         beyond, within = (side * self._at(self.points, rows, place + way * side * FAR)[0] for way in (-1, 1))
         runs_off = (beyond < 0).all(1) & (within < 0).all(1)
-        return outside | (inward > 0).any(1) | runs_off
+        return outside | pushed | runs_off
 
     def walls(self, domain: Domain, rows: list[int], side: int, place: float, declared: bool) -> list[Boundary]:
         """The quiet walls among these variables at this place."""
@@ -101,8 +113,8 @@ def _with_quiet_walls_named(domain: Domain, prober: Prober) -> Domain:
 
 
 def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
-    """The declared domain, with its quiet walls known as such, and the undeclared ones added."""
-    domain = _with_quiet_walls_named(domain, prober)
+    """The declared domain, with its quiet walls known as such, and the undeclared ones that no jump crosses."""
+    declared = domain = _with_quiet_walls_named(domain, prober)
     for side, place in CANDIDATES:
         for _ in range(ROUNDS):
             before = domain.boundaries
@@ -113,4 +125,9 @@ def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
                 domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
             if domain.boundaries == before:
                 break
-    return domain
+    kept = [
+        wall
+        for wall in domain.boundaries
+        if declared.boundary_of(wall.variables[0], wall.side) or not prober.is_crossed(wall, domain)
+    ]
+    return replace(domain, boundaries=tuple(kept))

@@ -19,6 +19,7 @@ from fpexplorer.solver.tuned.resolution import draw_waves, widened_at_exits
 from fpexplorer.solver.tuned.reweighting import has_waves
 from fpexplorer.solver.tuned.task import Task
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals, whitener
+from fpexplorer.solver.weak.feedback import add_feedback
 from fpexplorer.solver.weak.quadrature import Quadrature
 from fpexplorer.solver.weak.waves import PlaneWaves
 from fpexplorer.work import checkpoint
@@ -139,6 +140,8 @@ class Trial:
         if velocity is not None:
             self.waves = self.waves.travelling(velocity, t)
         self.values, self.rates = self.waves.applied(self.state.points, t, self.state.masses)
+        if equation.t_end is not None:  # the long steps to a steady state must lag, or they would reach unstable ones
+            add_feedback(self.rates, self.waves, self.state.points, t, self.state.masses)
 
     def _visible(self, mixture: Mixture) -> Mixture:
         """With no component too thin for the points, or for the waves beside an absorbing wall."""

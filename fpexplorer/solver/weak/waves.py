@@ -74,7 +74,7 @@ class PlaneWaves:
     def _carried_back(self, u: Tensor, t: float) -> Tensor:
         return u if self.velocity is None else u - self.velocity * (t - self.anchor_time)
 
-    def _chart_at(self, t: float) -> Chart:
+    def chart_at(self, t: float) -> Chart:
         return self.coordinates.chart.at(self.equation.domain, t)
 
     def _waves(self, s: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class PlaneWaves:
         values = self._waves(self.coordinates(self._carried_back(u, t)))
         if self.window is None:
             return values
-        return values * self._per_function(self.window(self._chart_at(t).inverse(u), t), 1)
+        return values * self._per_function(self.window(self.chart_at(t).inverse(u), t), 1)
 
     def applied(self, u: Tensor, t: float, masses: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """f, and ∂f/∂t + 𝒜f. The drift and the noise of s follow from those of x by Itô's formula.
@@ -101,7 +101,7 @@ class PlaneWaves:
         The points, with these `masses`, are the crowd that the coefficients may depend on. Without masses they
         are samples, which only measure a loss.
         """
-        chart = self._chart_at(t)
+        chart = self.chart_at(t)
         x = chart.inverse(u)
         equation = self.equation.among(x, t, None if masses is None else masses / masses.sum(-1, keepdim=True))
         drift = equation.drift(x, t)
@@ -140,7 +140,7 @@ class PlaneWaves:
 
     def _after_jumps(self, landings: Landings, u: Tensor, x: Tensor, t: float) -> Tensor:
         """∫(f(x + g) − f(x)) ν(x, dg) on a line, as one product of the waves on a fine grid with a table of rates."""
-        chart = self._chart_at(t)
+        chart = self.chart_at(t)
         margin = MARGIN * self.coordinates.width + chart.period * chart.periodic
         landed = chart(self.equation.domain.fold(x + landings.moves))
         low, high = u.amin(-1, keepdim=True) - margin, u.amax(-1, keepdim=True) + margin
@@ -158,7 +158,7 @@ class PlaneWaves:
     def _chart_velocity(self, u: Tensor, x: Tensor, t: float) -> Tensor:
         """How fast a point moves against the chart, which the moving walls carry along."""
         moment = NUDGE_IN_TIME * (self.equation.t_end or 0)
-        return (self._chart_at(t - moment).inverse(u) - x) / moment
+        return (self.chart_at(t - moment).inverse(u) - x) / moment
 
 
 def _generator(values: Tensor, speeds: Tensor, diffusions: Tensor) -> Tensor:

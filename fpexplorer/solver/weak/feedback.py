@@ -1,0 +1,34 @@
+"""How a crowd acts back on the weak form, which makes a time step implicit in the crowd's means too.
+
+E[𝒜f] depends on the law twice: as the law of the mean, and through the means m = E[g] in the coefficients. To first
+order in a change of the law, it is the mean of
+
+    𝒜f + Σ ∂E[𝒜f]/∂m · (g − m)
+
+with the present m in 𝒜. That is linear in the masses again, as Newton's steps need.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fpexplorer.solver.weak.waves import PlaneWaves
+
+NUDGE = 1e-3  # of a mean, in the spread of what is averaged
+
+
+def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: Tensor) -> None:
+    """`rates` are 𝒜f at the points `u`, among the crowd that has these `masses` there."""
+    shares = (masses / masses.sum(-1, keepdim=True))[..., None]
+    x = waves.chart_at(t).inverse(u)
+    equation = waves.equation.among(x, t, shares[..., 0])
+    present = rates @ shares
+    for name, values in equation.averaged(x, t).items():
+        mean = equation.means[name]
+        for row in torch.eye(mean.shape[-2], dtype=u.dtype)[..., None]:
+            offsets = ((values - mean) * row).sum(-2, keepdim=True)
+            nudge = NUDGE * (offsets.square() @ shares).sqrt()
+            nudged = replace(waves, equation=equation.with_means(equation.means | {name: mean + nudge * row}))
+            slopes = (nudged.applied(u, t, masses)[1] @ shares - present) / nudge
+            rates += (slopes * offsets).nan_to_num(0, 0, 0)
