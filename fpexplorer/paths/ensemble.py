@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds, faults
+from fpexplorer.paths.crowding import Forecast
 from fpexplorer.paths.effort import Effort
 from fpexplorer.paths.jumping import jumped
 from fpexplorer.paths.step_size import Pace, choose_pace, step_seconds
@@ -67,7 +68,7 @@ class Ensemble:
         self.log_survival = torch.zeros(len(x), dtype=torch.float64)
         self.replaced: Tensor | None = None
         self.waste = 0.0  # the cost of the last step's rough paths, over that of the step itself
-        self._last_means: tuple[dict[str, Tensor], Time] | None = None
+        self._forecast = Forecast()
         self._centred = equation.has_crowd or (equation.t_end is not None and not equation.absorbs)
         self._surface = Structure(equation).surface
         self.offsets = np.random.default_rng(int(torch.randint(2**62, (), generator=random)))
@@ -101,16 +102,6 @@ class Ensemble:
         """The nominal time of one step."""
         return step_seconds(self.equation, len(self.x) * self.x.shape[-1], implicit)
 
-    def _among_crowd(self, dt: Time) -> Equation:
-        """With the crowd's means as they will be in the middle of the step, by their change over the last one."""
-        equation = self.equation.among(self.x, self.t)
-        if equation is self.equation:
-            return equation
-        before, last_dt = self._last_means or (equation.means, dt)
-        self._last_means = equation.means, dt
-        means = {name: now + (now - before[name]) * (dt / 2 / last_dt) for name, now in equation.means.items()}
-        return equation.with_means(means)
-
     def _diffused(self, scheme: Scheme, x: Tensor, t: float, dt: Time, halves: Tensor | None = None) -> Step:
         """A step of the drift and the diffusion. The noise is fresh, unless its `halves` are given."""
         if halves is not None:
@@ -126,7 +117,7 @@ class Ensemble:
     def _moved(self, dt: Time, implicit: bool, halves: Tensor | None) -> Step:
         if self.steps < YOUNG_STEPS or self.steps % STEPS_PER_SPREAD == 0:
             self._spread = clouds.spread_of(self.x, self.equation.domain)
-        scheme = self.scheme(self._among_crowd(dt), self._spread, self.random, implicit)
+        scheme = self.scheme(self._forecast(self.equation, self.x, self.t, dt), self._spread, self.random, implicit)
         step = self._in_turn(scheme, dt) if self.equation.jumps else self._diffused(scheme, self.x, self.t, dt, halves)
         self.waste = sum(step_seconds(self.equation, size, implicit) for size in scheme.pieces) / self.seconds(implicit)
         return step

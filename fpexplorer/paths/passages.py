@@ -35,7 +35,7 @@ LONG_WAIT = 128  # steps; survivors of which under a quarter leave in so many ar
 SETTLING_PATHS = 2048
 COUNTED_PATHS = 8192
 RATE_SECONDS = 1.6
-SPLIT_PATIENCE = 5  # times as long for split paths, whose weights on the far levels are slow to forget their start
+PATIENCE = 5  # times as long for what may be slow to forget its start: the survivors, and the weights of split paths
 RATE_FINENESS = 2.0  # a rate across a barrier is more sensitive to the step than a law is
 RARE = 1e-4  # absorptions per path and step, below which paths are split
 PRECISIONS = (0.004, 0.012)  # of a rate that is counted, and of one from split paths
@@ -58,6 +58,7 @@ class Passages:
         self._fineness = HIDDEN_FINENESS if hides_crossings(equation) else 1
         self._seed = seed
         self._roughness = roughness
+        self._patience = RATE_SECONDS * max(1, PATIENCE / roughness**2)
         numbers = list(exits_of(equation))
         self._exits = len(numbers)
         self._ranks = torch.zeros(2 * equation.dimension + 2, dtype=torch.long)  # of the exits, counted from 1
@@ -74,7 +75,7 @@ class Passages:
         random = self._source(1)
         x = first_cloud(equation, 1, SETTLING_PATHS, random) if x is None else x[..., :SETTLING_PATHS]
         ensemble = Survivors(equation, opened(equation, x, random), random, scheme=self._scheme)
-        ensemble.settle(torch.inf, RATE_SECONDS)
+        ensemble.settle(torch.inf, self._patience)
         return ensemble
 
     def _counted_block(self, ensemble: SteadyEnsemble, crossings: Crossings) -> np.ndarray:
@@ -109,8 +110,9 @@ class Passages:
             def witness(exits: Tensor, weights: Tensor) -> None:
                 crossings.keep(exits, ensemble.leapt, weights, ensemble.steps // (4 * BLOCK))
 
-            seconds = RATE_SECONDS * max(1, SPLIT_PATIENCE / self._roughness**2)
-            found = event_rates(ensemble, progress, self._arrivals, self._exits, seconds, split_precision, witness)
+            found = event_rates(
+                ensemble, progress, self._arrivals, self._exits, self._patience, split_precision, witness
+            )
             rates = found.values[0].numpy()
             error = np.hypot(found.errors.norm().item(), STEP_ERRORS[1] * rates.sum())
         else:

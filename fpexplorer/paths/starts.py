@@ -5,6 +5,7 @@ from torch import Tensor
 
 from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds
+from fpexplorer.paths.crowding import lopsided
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.domain import mirror
 
@@ -12,7 +13,6 @@ SEARCHED_DECADES = 12  # up and down from 1, for points outside a stop region
 SMALLEST_DECADE = 30  # below 1, to which a blob may shrink
 NUDGE = 1e-3  # in spreads, for the power iteration
 ROUNDS = 4
-CROWDING = 8  # times as many paths for a steady crowd, whose own means would wander otherwise
 CALMER = 2.0  # by this factor the drift's fastest rate must fall with each decade
 OVERHEATED = 1e3  # a unit blob is kept, unless its fastest rate is this many times a smaller one's
 
@@ -89,19 +89,9 @@ def _unstopped(equation: Equation, x: Tensor, random: torch.Generator) -> Tensor
     return clouds.refilled(x, ~alive, random)
 
 
-def lopsided(equation: Equation, x: Tensor) -> Tensor:
-    """A crowd that is to find a stable state must not start on a symmetric one, which may be unstable."""
-    domain = equation.domain
-    if equation.initial is not None:
-        return domain.fold(x + NUDGE * clouds.units(x, domain, point_size=1))
-    middle = (domain.low + domain.high) / 2
-    return domain.fold(torch.where(domain.periodic, middle + (x - middle) / 3, x + clouds.units(x, domain) / 2))
-
-
 def first_cloud(equation: Equation, settings: int, count: int, random: torch.Generator) -> Tensor:
     """Points that have not been absorbed, with shape (settings, dimension, count)."""
     z = clouds.noise_for(equation, (settings, equation.dimension, count), random)
     x = _blob(equation, z) if equation.initial is None else equation.domain.fold(equation.initial.push(z))
-    if equation.has_crowd and equation.t_end is None:
-        x = lopsided(equation, x)
+    x = lopsided(equation, x)
     return _unstopped(equation, x, random) if equation.absorbs else x

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds
+from fpexplorer.paths.crowding import feedback_rate
+from fpexplorer.paths.exits import gaps_of
 from fpexplorer.paths.stepping import Scheme, level_variance, newton_solver
 from fpexplorer.paths.structure import jacobian
 from fpexplorer.problem.evaluation.equation import Equation
@@ -16,8 +18,10 @@ POWER_ROUNDS = 4
 FALSE_FRICTION = 0.005  # the share of an oscillation's friction that the steps may add to it
 LEAST_FRICTION = 1e-5  # over the rate of turning
 ABRUPT_REACH = 0.15  # the step times the drift's fastest rate, where a crossing or a jump happens within the step
-JUMPS_PER_STEP = (0.25, 0.06)  # of about the cloud's own size: in the open, and where one may be absorbed
+JUMPS_PER_STEP = (0.25, 0.06)  # of about the cloud's own size: in the open, and near an exit
+FAR_EXIT = 3.0  # in spreads from the middle of the cloud
 NOISE_REACH = 0.04  # the step times the rate at which the noise changes, in which it is only of first order
+FEEDBACK_REACH = 0.4  # the step times the rate at which the means of a crowd act on each other, which is explicit
 MOST_SHARING = 8.0  # noise that many variables share errs in all at once, which adds up in the radius
 # The step as a share of the time that the noise takes to carry a path across the cloud, near a wall:
 PLAIN_WALL_SHARE = 0.15
@@ -141,7 +145,12 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
 
 def _jump_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
     paces = [_typical(term.pace(x, equation.inputs(x, t), unit), 0.9) for term in equation.jumps]
-    return JUMPS_PER_STEP[equation.absorbs] / sum(paces, torch.zeros_like(unit[:, :1]))
+    pace = sum(paces, torch.zeros_like(unit[:, :1]))
+    if not (paces and equation.absorbs):
+        return JUMPS_PER_STEP[0] / pace
+    width, away = torch.std_mean(gaps_of(equation, x, t), -1, keepdim=True)
+    near = (away < FAR_EXIT * width).any(-2, keepdim=True) | (width == 0).any(-2, keepdim=True)
+    return torch.where(near, JUMPS_PER_STEP[1], JUMPS_PER_STEP[0]) / pace
 
 
 def _nonlinearity(equation: Equation, x: Tensor, t: float, dt: Tensor, unit: Tensor, random: torch.Generator) -> Tensor:
@@ -166,6 +175,7 @@ def choose_pace(
 ) -> Pace:
     """Steps of at most `most`, at which the law is right to about 1%. `shortest` floors the walls' demand."""
     x = x[..., : clouds.PROBED_PATHS].double()
+    most = (FEEDBACK_REACH / feedback_rate(equation, x, t)).clamp(max=most)
     equation = equation.among(x, t)
     unit = clouds.units(x, equation.domain)
     drift_rate, noise_rate, turning = _rates(equation, x, t, unit, random)

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from fpexplorer.paths import cells
+from fpexplorer.paths.crowding import steady_paths
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.jumping import has_atom
 from fpexplorer.paths.mixing import Snapshots
 from fpexplorer.paths.passages import Passages
 from fpexplorer.paths.settling import BLOCK, SteadyEnsemble
-from fpexplorer.paths.starts import CROWDING, first_cloud
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.structure import Structure
 from fpexplorer.paths.timeline import Schedule, evolve
 from fpexplorer.paths.wells import WELL_STEPS, Wells
@@ -183,7 +184,7 @@ def steady_simulation(survey: SteadySurvey) -> Reference:
     if wells is None and not rough.settle(np.inf, 1.5 * MOST_SECONDS):
         rough.require_confined()
     paths = np.clip(BATCH_NUMBERS / equation.dimension, rough.x.shape[-1], STEADY_PATHS)
-    copies = int(paths * (CROWDING if equation.has_crowd else 1)) // rough.x.shape[-1]
+    copies = steady_paths(equation, int(paths)) // rough.x.shape[-1]
     ensemble = SteadyEnsemble(equation, rough.x.repeat(1, 1, copies), survey.random, scheme=SplitStepper)
     ensemble.chosen = rough.chosen
     ensemble.symmetrise = rough.symmetrise

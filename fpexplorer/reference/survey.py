@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds, timeline
+from fpexplorer.paths.crowding import steady_paths
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.resting import resting_points
-from fpexplorer.paths.starts import CROWDING, first_cloud
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.survivors import Survivors, opened
 from fpexplorer.problem import Equation
 from fpexplorer.reference.reference import JUDGED
@@ -25,7 +26,7 @@ class SteadySurvey:
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
         self.random = torch.Generator().manual_seed(SEED)
-        self.start = first_cloud(equation, 1, PATHS * (CROWDING if equation.has_crowd else 1), self.random)
+        self.start = first_cloud(equation, 1, steady_paths(equation, PATHS), self.random)
         self.ensemble = Survivors(equation, opened(equation, self.start, self.random), self.random)
         self.ensemble.settle(SETTLING_STEPS)
         self.points = self.ensemble.x[0]

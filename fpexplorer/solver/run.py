@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from fpexplorer.errors import ProblemError
+from fpexplorer.paths.crowding import remarks_on_choice, require_whole_crowd
 from fpexplorer.paths.jumping import require_continuous_law
 from fpexplorer.problem import Problem
 from fpexplorer.settings import Settings, choose_device
 from fpexplorer.solver.sampler import Sampler
 from fpexplorer.solver.weak.adversary import Adversary
-
-CHOSE = "A crowd may have several stable steady states. With no start, this solution chose one; give a start to choose."
 
 
 class TrainingError(RuntimeError):
@@ -25,11 +24,7 @@ class Run:
 
     def __init__(self, problem: Problem, settings: Settings, large: bool = True) -> None:
         require_continuous_law(problem.equation)
-        if problem.equation.has_crowd and problem.equation.absorbs:
-            cause = (
-                "passages in a crowd are not solved, since it is unclear whether its means count those who have left"
-            )
-            raise ProblemError("domain", cause, "Remove the absorption, or put numbers in the place of the means.")
+        require_whole_crowd(problem.equation)
         self.problem = problem
         self.settings = settings
         self.device = choose_device(settings.device, large)
@@ -41,9 +36,7 @@ class Run:
         self.step = 0
         self.planned = 1
         self.phase = "starting"
-        self.remarks: list[str] = []  # what a user should know about how the training ended
-        if problem.equation.has_crowd and problem.equation.initial is None:
-            self.remarks.append(CHOSE)
+        self.remarks = remarks_on_choice(problem.equation)  # what a user should know about the training
         self._losses: list[float] = []
         self._unread: list[Tensor] = []
 

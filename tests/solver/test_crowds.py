@@ -15,6 +15,7 @@ from tests.laws import boltzmann, ks
 
 MAGNET = "dx = (x - x^3 - 0.5 (x - E[x])) dt + sqrt(0.4) dW"
 MAGNETISATION = 0.6604  # m = ∫x exp(−5 (x⁴/4 − x²/4 − m x/2)) dx over its norm
+CHOIR = "dx = K (E[sin(x)] cos(x) - E[cos(x)] sin(x)) dt + sqrt(2) dW; -pi < x < pi periodic"
 ORDER = 0.83146  # r = I₁(4r)/I₀(4r)
 
 
@@ -85,6 +86,26 @@ def test_a_march_does_not_let_a_strong_pull_towards_the_mean_hold_the_mean_back(
     assert solution.even_sample(2**14).mean() == pytest.approx(1 / (1 + 9 * np.exp(-3)), abs=0.005)
 
 
+def test_a_linear_crowd_that_inhibits_itself_strongly_comes_to_rest():
+    solution = fp.solve(fp.Problem("dx = (2 - x - 19 E[x]) dt + 0.5 dW"))
+    assert ks(solution.even_sample(2**14), stats.norm(0.1, 0.125**0.5)) < 0.002
+
+
+@pytest.mark.parametrize("fields", [{"warm_start": False}, {"dimension": 3}], ids=["by the weak form", "from paths"])
+def test_a_crowd_that_inhibits_itself_strongly_comes_to_rest(fields):
+    problem = fp.Problem("dx = (-x^3 - 60 E[x]) dt + dW", dimension=fields.get("dimension"), initial={"mean": 1})
+    solution = fp.solve(problem, warm_start=fields.get("warm_start", True))
+    assert ks(solution.even_sample(2**14)[:, 0], boltzmann(lambda x: -(x**4) / 2, -4, 4)) < 0.008
+
+
+def test_a_start_chooses_the_phase_and_the_side_of_a_box():
+    phases = fp.solve(fp.Problem(f"{CHOIR}; K = 4; x(0) = 2")).even_sample(2**14)
+    assert np.angle(np.exp(1j * phases).mean()) == pytest.approx(2, abs=0.02)
+    for start in (-0.3, 0.3):
+        boxed = fp.solve(fp.Problem("dx = 5 E[x] dt + dW; -1 < x < 1", initial={"mean": start}))
+        assert boxed.even_sample(2**14).mean() == pytest.approx(np.sign(start) * 0.8873, abs=0.005)  # coth(10m) − 1/10m
+
+
 def test_passages_in_a_crowd_are_declined():
     with pytest.raises(fp.ProblemError, match="passages in a crowd"):
         fp.solve(fp.Problem(MAGNET + "; x < 2 absorbing"))
@@ -106,8 +127,7 @@ def test_the_papers_method_learns_through_the_crowds_mean(fields, mean):
 
 
 def choir(coupling):
-    text = "dx = K (E[sin(x)] cos(x) - E[cos(x)] sin(x)) dt + sqrt(2) dW; -pi < x < pi periodic"
-    return fp.Problem(f"{text}; K = {coupling}")
+    return fp.Problem(f"{CHOIR}; K = {coupling}")
 
 
 def test_just_below_the_transition_the_order_dies_away():

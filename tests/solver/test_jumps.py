@@ -65,13 +65,24 @@ def test_a_wall_that_jumps_cross_is_not_taken_for_a_natural_one():
     assert not fp.Problem(price.format("(-0.5)")).equation.domain.bounded
 
 
-@pytest.mark.parametrize("side", [1, -1])
-def test_a_wall_that_only_jumps_lead_away_from_is_a_natural_one(side):
+@pytest.mark.parametrize(("rest", "side"), [(0, 1), (0, -1), (-70, 1), (0.3, 1)])
+def test_a_wall_that_only_jumps_lead_away_from_is_a_natural_one(rest, side):
     """Bursts that are as rare as the decay give an exponential law, whose density is highest at the wall."""
-    solution = fp.solve(fp.Problem(f"dx = -x dt + ({side}) J dN; N ~ Poisson(1); J ~ Exponential(1)"))
+    solution = fp.solve(fp.Problem(f"dx = ({rest} - x) dt + ({side}) J dN; N ~ Poisson(1); J ~ Exponential(1)"))
     x = np.geomspace(0.01, 3, 40)
-    assert solution.density(side * x) == pytest.approx(np.exp(-x), rel=0.03)
-    assert (side * solution.even_sample(2**14)).min() >= 0
+    assert solution.density(rest + side * x) == pytest.approx(np.exp(-x), rel=0.03)
+    assert (side * (solution.even_sample(2**14) - rest)).min() >= 0
+
+
+def test_a_rest_that_another_jump_passes_is_no_wall():
+    problem = fp.Problem("dx = (1 - x) dt + dN - x/2 dM; N ~ Poisson(1); M ~ Poisson(1)")
+    assert problem.equation.domain.low.item() == 0
+
+
+def test_a_thin_tail_of_flights_does_not_smear_the_outermost_component():
+    problem = fp.Problem("dx = (x - x^3) dt + 0.5 dL; L ~ Stable(1.3)", t_end=3, initial={"mean": 0.5})
+    solution = fp.solve(problem)
+    assert max((np.abs(solution.even_sample(2**15, t)) > 5).mean() for t in np.linspace(0.2, 1, 9)) < 0.002
 
 
 def test_shot_noise_has_a_gamma_law():

@@ -8,8 +8,10 @@ class here. Points have shape (settings, dimension, count), and `inputs` are tho
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +33,29 @@ class Landings(NamedTuple):
 
     moves: Tensor
     rates: Tensor
+
+
+def _fresh_order(count: int, random: torch.Generator) -> Tensor:
+    return torch.randperm(count, generator=random)
+
+
+@lru_cache(maxsize=8)
+def _shuffled(count: int, device: torch.device) -> Tensor:
+    return torch.as_tensor(np.random.default_rng(count).permutation(count), device=device)
+
+
+def _kept_order(count: int, random: torch.Generator) -> Tensor:
+    """One shuffle that is read from a random place, which is far faster for a count that recurs."""
+    shift = torch.randint(count, (), generator=random)
+    return _shuffled(count, shift.device).roll(int(shift))
+
+
+def _stratified(like: Tensor, random: torch.Generator, order: Callable = _fresh_order) -> Tensor:
+    """One uniform number from each of as many equal strata as there are paths, which evens out the jumps' count."""
+    count = like.shape[-1]
+    strata = torch.stack([order(count, random) for _ in like.flatten(0, -2)]).view(like.shape).to(like)
+    within = torch.rand(*like.shape[:-1], 1, generator=random).to(like).clamp_(min=1e-12)
+    return strata.add_(within).div_(count)
 
 
 class Jumps:
@@ -115,29 +140,24 @@ class Poisson(Jumps):
     def jumped(self, x: Tensor, inputs: Inputs, dt: Time, landed: Callable, random: torch.Generator) -> Tensor:
         """Each path waits for an exponential time, jumps, and waits again at its new rate, as in Gillespie's method."""
 
-        def uniform(like: Tensor) -> Tensor:
-            """One number from each of as many equal strata as there are paths, which evens out the jumps' count."""
-            count = like.shape[-1]
-            strata = torch.stack([torch.randperm(count, generator=random) for _ in like.flatten(0, -2)])
-            within = torch.rand(like.shape, generator=random).to(x)
-            return within.add_(strata.view(like.shape)).div_(count).clamp_(1e-12, 1 - 1e-12)
-
-        def of_paths(value: Tensor, paths: Tensor) -> Tensor:
-            return value.expand(len(x), value.shape[-2], x.shape[-1]).mT[paths].T[None] if value.ndim else value
+        def in_one_row(value: Tensor) -> Tensor:
+            """All settings' paths side by side."""
+            return value.expand(len(x), -1, x.shape[-1]).transpose(0, 1).flatten(1)[None] if value.ndim else value
 
         self._require_rate(x, inputs)
         rates = self.rate(x, inputs)
-        left = uniform(rates).log_().div_(rates).add_(dt)  # of the time, after the first jump
-        end = x.clone()
-        while (paths := (left > 0).any(1)).any():
-            own = {name: of_paths(value, paths) for name, value in inputs.items()}
-            y, rest = of_paths(end, paths), of_paths(left, paths)
-            levels = [uniform(rest) for _ in self.marks]
-            y, goes_on = landed(y + self.moves(y, own, levels.__getitem__) * (rest > 0))
-            rest = rest + uniform(rest).log_() / self.rate(y, own)
-            end.mT[paths] = y[0].T
-            left.mT[paths] = rest.where(goes_on, 0)[0].T
-        return end
+        left = in_one_row(_stratified(rates, random, _kept_order).log_().div_(rates).add_(dt))  # after the first jump
+        own = {name: in_one_row(value) for name, value in inputs.items()}
+        end = y = in_one_row(x).clone()
+        paths = torch.arange(end.shape[-1], device=x.device)
+        while len(jumping := (left[0] > 0).any(0).nonzero()[:, 0]):
+            paths, y, left = (value[..., jumping] for value in (paths, y, left))
+            own = {name: value[..., jumping] if value.ndim else value for name, value in own.items()}
+            levels = [_stratified(left, random) for _ in self.marks]
+            y, goes_on = landed(y + self.moves(y, own, levels.__getitem__) * (left > 0))
+            left = (left + _stratified(left, random).log_() / self.rate(y, own)).where(goes_on, 0)
+            end[..., paths] = y
+        return end[0].unflatten(1, (len(x), -1)).transpose(0, 1).contiguous()
 
     def symbol(self, x: Tensor, inputs: Inputs, vectors: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         """Each point has marks of its own, so it is right as a mean over many points."""

@@ -20,9 +20,18 @@ FAR = 1e15  # and one at which the drift does
 PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a root, and 4 for a proportional noise
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
+BISECTIONS = 60  # which narrow a decade down to rounding
 ROUNDS = 2  # a variable's wall may rest on another's, as an integral's on its positive rate
 
 DriftAndVariances = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def _groups(rows: list[int], dimension: int) -> list[list[int]]:
+    return [[row] for row in rows] if dimension <= MOST_SINGLY else [rows] * bool(rows)
+
+
+def _open_rows(domain: Domain, side: int) -> list[int]:
+    return (domain.low if side == LOW else domain.high).isinf()[:, 0].nonzero()[:, 0].tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +57,9 @@ class Prober:
 
     def _at(self, points: Tensor, rows: list[int], value: float) -> tuple[Tensor, Tensor]:
         """The drift and the variance of each of these variables when it has this value, with shape (rows, cases)."""
-        groups = [[row] for row in rows] if len(points) <= MOST_SINGLY else [rows]
         drifts = []
         variances = []
-        for group in groups:
+        for group in _groups(rows, len(points)):
             moved = points.clone()
             moved[group] = value
             drift, variance = self.coefficients(moved)
@@ -64,6 +72,33 @@ class Prober:
         on_wall = points.index_fill(0, torch.tensor(rows), place)
         ends = torch.cat([y.movedim(-2, 0).flatten(1) for y in (on_wall, *self.landings(on_wall))], 1)
         return (side * (ends[rows] - place) > 0).any(1)
+
+    def _resting_place(self, points: Tensor, rows: list[int], side: int) -> float | None:
+        """The outermost place at which the drift ceases to point inward, whatever the other variables are."""
+
+        def has_turned(depth: float) -> bool:
+            return bool((side * self._at(points, rows, side * depth)[0] < 0).any())
+
+        sizes = [10.0**decade for decade in range(-DECADES, DECADES + 1)]
+        depths = sorted([0.0, *sizes, *(-size for size in sizes)])
+        if not (first := next((k for k, depth in enumerate(depths) if has_turned(depth)), 0)):
+            return None
+        outer, inner = depths[first - 1 : first + 1]
+        for _ in range(BISECTIONS):
+            middle = (outer + inner) / 2
+            outer, inner = (outer, middle) if has_turned(middle) else (middle, inner)
+        return side * outer + 0.0
+
+    def resting_walls(self, domain: Domain, rows: list[int], side: int) -> list[Boundary]:
+        """A variable with no noise that only ever jumps one way never passes the place to which it decays."""
+        points = domain.fold(self._of_every_size)
+        if not self._jump_inward(points, rows, side, 0.0).all() or self._at(points, rows, 1.0)[1].any():
+            return []
+        place = self._resting_place(points, rows, side)
+        if place is None or not ((domain.low[rows] < place) & (place < domain.high[rows])).all():
+            return []
+        walls = self.walls(domain, rows, side, place, declared=False)
+        return [wall for wall in walls if not self.is_crossed(wall, replace(domain, boundaries=grouped([wall])))]
 
     def is_crossed(self, wall: Boundary, domain: Domain) -> bool:
         return any((wall.gap(y) < 0).any() for y in self.landings(domain.fold(self.points)))
@@ -115,12 +150,16 @@ def _with_quiet_walls_named(domain: Domain, prober: Prober) -> Domain:
 def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
     """The declared domain, with its quiet walls known as such, and the undeclared ones that no jump crosses."""
     declared = domain = _with_quiet_walls_named(domain, prober)
+    for side in (LOW, HIGH):
+        for rows in _groups(_open_rows(domain, side), domain.dimension):
+            domain = replace(
+                domain, boundaries=grouped([*domain.boundaries, *prober.resting_walls(domain, rows, side)])
+            )
     for side, place in CANDIDATES:
         for _ in range(ROUNDS):
             before = domain.boundaries
-            own, opposite = (domain.low, domain.high) if side == LOW else (domain.high, domain.low)
-            is_open = own.isinf() & ((opposite - place) * side > 0)
-            if rows := is_open[:, 0].nonzero()[:, 0].tolist():
+            opposite = domain.high if side == LOW else domain.low
+            if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
                 added = prober.walls(domain, rows, side, place, declared=False)
                 domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
             if domain.boundaries == before:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import clouds, faults
+from fpexplorer.paths.crowding import feedback_rate
 from fpexplorer.paths.forcing import SCANNED, abrupt_times
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.timeline import merged
@@ -71,12 +72,15 @@ def _adversary(law: Moments, residuals: Tensor) -> Adversary:
     return Adversary(phases, coefficients)
 
 
+def _crowd_of(task: Task, law: Moments) -> Tensor:
+    """The points over which the means in the coefficients are taken. Without any such mean, two will do."""
+    z = even_normals(task.equation.dimension, CROWD_POINTS if task.equation.has_crowd else 1)
+    return law.frame.placed(torch.cat([z, -z], 1))
+
+
 def _best_line(task: Task, law: Moments, t: float) -> Linear:
     """Differences across √3 spreads give a cubic drift the slope that a Gaussian cloud sees on average."""
-    equation = task.equation
-    if equation.has_crowd:
-        z = even_normals(equation.dimension, CROWD_POINTS)
-        equation = equation.among(law.frame.placed(torch.cat([z, -z], 1)), t)
+    equation = task.equation.among(_crowd_of(task, law), t)
     return Linear.near(equation, law.mean, 3**0.5 * law.scale + 1e-6 * law.mean.abs() + 1e-30, t)
 
 
@@ -89,7 +93,8 @@ def _relaxing(task: Task, law: Moments, exact: bool) -> Iterator[Step]:
         for _ in range(STEPS_PER_DOUBLING if task.equation.dimension <= FOLLOWED_DIMENSIONS else 1):
             if not exact:
                 linear = _best_line(task, law, 0.0)
-                step = linear.over(min(2**doubling, 8) * SHORT / (linear.rate or 1))
+                rate = max(linear.rate, float(feedback_rate(task.equation, _crowd_of(task, law), 0.0).max()))
+                step = linear.over(min(2**doubling, 8) * SHORT / (rate or 1))
             law = step(law)
             yield 0.0, law, linear, 1.0
         if exact and step.matrix.abs().max() < FORGOTTEN:

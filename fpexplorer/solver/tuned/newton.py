@@ -140,8 +140,7 @@ class Trial:
         if velocity is not None:
             self.waves = self.waves.travelling(velocity, t)
         self.values, self.rates = self.waves.applied(self.state.points, t, self.state.masses)
-        if equation.t_end is not None:  # the long steps to a steady state must lag, or they would reach unstable ones
-            add_feedback(self.rates, self.waves, self.state.points, t, self.state.masses)
+        add_feedback(self.rates, self.waves, self.state.points, t, self.state.masses)
 
     def _visible(self, mixture: Mixture) -> Mixture:
         """With no component too thin for the points, or for the waves beside an absorbing wall."""

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from fpexplorer.paths import cells
+from fpexplorer.paths.crowding import steady_paths
 from fpexplorer.paths.inertia import InertialEnsemble
 from fpexplorer.paths.settling import BLOCK, YOUNG, SteadyEnsemble
-from fpexplorer.paths.starts import CROWDING, first_cloud
+from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.structure import Structure
 from fpexplorer.paths.survivors import Survivors
 from fpexplorer.paths.wells import WELL_STEPS, Wells
@@ -38,7 +39,7 @@ _pictures: "WeakKeyDictionary[Task, Cloud | None]" = WeakKeyDictionary()
 
 def _ensemble(task: Task, most: int, start: Cloud | None = None) -> SteadyEnsemble:
     count = FAMILY_PATHS if task.grid.names else int(np.clip(PATH_NUMBERS // task.equation.dimension, PATHS[0], most))
-    count *= CROWDING if task.equation.has_crowd else 1
+    count = steady_paths(task.equation, count)
     x = first_cloud(task.equation, len(task.grid), count, task.random) if start is None else start.x[..., -count:]
     ensemble = Survivors(task.equation, x, task.random, task.effort)
     ensemble.symmetrise = task.structure.symmetrised

@@ -27,6 +27,8 @@ NOISE_SECONDS = 10.0
 
 QUICK_GROWTH = 10.0  # of the step, from a start that is nearly right
 WATCHED_GROWTH = 1.6  # from noise, where the way to the answer is worth seeing
+BLOB_POINTS = 8192
+POINT_BLOB = 0.05  # its width in the chart if the start is a point. A wide one would shift the means of a crowd
 FINISHING_STEPS = 10
 ANCHORED_STEP = 100.0  # in the long waves' own time: too short to shift shares that are known from elsewhere
 
@@ -89,22 +91,13 @@ def relax_from_pilot(task: Task) -> Training:
 
 
 def _blob(task: Task) -> Mixture:
-    """A standard normal law in the chart, or the problem's own start, as components that are free to part."""
+    """A Gaussian in the chart, where paths would start, as components that are free to part."""
     n = task.equation.dimension
     chart = task.chart
-    centre = torch.zeros(len(task.grid), n, 1, dtype=torch.float64)
-    scale = torch.ones_like(centre)
-    if task.equation.initial is not None:
-        frame = Frame.of_cloud(chart(first_cloud(task.equation, len(task.grid), 1024, task.random)), chart)
-        centre = frame.centre.clamp(-30, 30).where(chart.logarithmic, frame.centre)
-        scale = frame.scale.where(frame.alive, scale)
-    elif task.equation.has_crowd:  # a symmetric state may be unstable
-        centre = centre + scale / 2
-    length = chart.high - chart.low
-    scale = scale.minimum(length / 5)
-    centre = torch.where(
-        length.isfinite(), (chart.low + chart.high) / 2, centre.clamp(chart.low + 2 * scale, chart.high - 2 * scale)
-    )
+    frame = Frame.of_cloud(chart(first_cloud(task.equation, len(task.grid), BLOB_POINTS, task.random)), chart)
+    scale = frame.scale.where(frame.alive, POINT_BLOB).minimum((chart.high - chart.low) / 5)
+    centre = frame.centre.clamp(-30, 30).where(chart.logarithmic, frame.centre)
+    centre = centre.where(chart.periodic, centre.clamp(chart.low + 2 * scale, chart.high - 2 * scale))
     shape = split_gaussian(COMPONENTS[n], n)
     shape = replace(shape, log_weights=shape.log_weights.expand(len(centre), -1))
     return shape.placed(Frame(centre, torch.diag_embed(scale[..., 0]))).narrowed(widest_allowed(chart))

@@ -6,6 +6,9 @@ order in a change of the law, it is the mean of
     𝒜f + Σ ∂E[𝒜f]/∂m · (g − m)
 
 with the present m in 𝒜. That is linear in the masses again, as Newton's steps need.
+
+The steps towards a steady state grow without bound, and would then reach an unstable one too. So there only a mean that
+pulls itself back is implicit, and the others lag by a step.
 """
 
 from dataclasses import replace
@@ -13,6 +16,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fpexplorer.paths.crowding import gains
 from fpexplorer.solver.weak.waves import PlaneWaves
 
 NUDGE = 1e-3  # of a mean, in the spread of what is averaged
@@ -20,14 +24,20 @@ NUDGE = 1e-3  # of a mean, in the spread of what is averaged
 
 def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: Tensor) -> None:
     """`rates` are 𝒜f at the points `u`, among the crowd that has these `masses` there."""
+    if not waves.equation.has_crowd:
+        return
     shares = (masses / masses.sum(-1, keepdim=True))[..., None]
     x = waves.chart_at(t).inverse(u)
     equation = waves.equation.among(x, t, shares[..., 0])
     present = rates @ shares
+    own_gains = gains(waves.equation, x, t, shares[..., 0])
     for name, values in equation.averaged(x, t).items():
         mean = equation.means[name]
+        implicit = (own_gains[name, name] < 0) | (equation.t_end is not None)
         for row in torch.eye(mean.shape[-2], dtype=u.dtype)[..., None]:
-            offsets = ((values - mean) * row).sum(-2, keepdim=True)
+            if not (row * implicit).any():
+                continue
+            offsets = ((values - mean) * row * implicit).sum(-2, keepdim=True)
             nudge = NUDGE * (offsets.square() @ shares).sqrt()
             nudged = replace(waves, equation=equation.with_means(equation.means | {name: mean + nudge * row}))
             slopes = (nudged.applied(u, t, masses)[1] @ shares - present) / nudge
