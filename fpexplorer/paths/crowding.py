@@ -10,6 +10,7 @@ from fpexplorer.problem.stated.boundaries import Time
 
 CROWDING = 8  # times as many paths for a steady crowd, whose own means would wander otherwise
 NUDGE = 1e-3  # in spreads
+DERIVATIVES = 3  # in time, through which a mean may act on another
 CHOSE = "A crowd may have several stable steady states. With no start, this solution chose one; give a start to choose."
 
 
@@ -40,28 +41,42 @@ def lopsided(equation: Equation, x: Tensor) -> Tensor:
 
 
 def gains(equation: Equation, x: Tensor, t: float, shares: Tensor) -> dict[tuple[str, str], Tensor]:
-    """How fast the drift changes a second mean when a first one is raised, by their names.
+    """How the drift changes a second mean when a first one is raised, by their names.
 
-    The crowd has these `shares` (settings, count) at the points x. Each mean is measured in its own size.
-    A negative gain of a mean on itself is a feedback that pulls it back.
+    The first axis is for the first, second and third derivative in time, since a force moves a position only through
+    its speed. The crowd has these `shares` (settings, count) at the points x. Each mean is measured in its own size.
     """
     crowd = equation.among(x, t, shares)
     sizes = {name: (f.square() @ shares[..., None]).sqrt() for name, f in equation.averaged(x, t).items()}
     found = {}
     for raised, size in sizes.items():
-        nudged = crowd.with_means(crowd.means | {raised: crowd.means[raised] + NUDGE * size})
-        push = (nudged.drift(x, t) - crowd.drift(x, t)) / NUDGE
-        moment = NUDGE / (push / clouds.units(x, equation.domain)).abs().amax((-2, -1), keepdim=True)
-        later = equation.among(x + moment * push, t, shares).means
-        for name, mean in crowd.means.items():
-            found[raised, name] = ((later[name] - mean) / moment / sizes[name]).nan_to_num(0, 0, 0)
+        unit = clouds.units(x, equation.domain)
+        drift = crowd.drift(x, t)
+        push = (
+            crowd.with_means(crowd.means | {raised: crowd.means[raised] + NUDGE * size}).drift(x, t) - drift
+        ) / NUDGE
+        changes = []
+        for _ in range(DERIVATIVES):
+            moment = NUDGE / (push / unit).abs().amax((-2, -1), keepdim=True)
+            later = equation.among(x + moment * push, t, shares).means
+            changes.append({name: (later[name] - mean) / moment for name, mean in crowd.means.items()})
+            push = (crowd.drift(x + moment * push, t) - drift) / moment
+        for name in sizes:
+            found[raised, name] = (torch.stack([each[name] for each in changes]) / sizes[name]).nan_to_num(0, 0, 0)
     return found
 
 
 def feedback_rate(equation: Equation, x: Tensor, t: float) -> Tensor:
-    """The fastest rate at which the means act on each other, with shape (settings, 1, 1). No one path shows it."""
-    found = gains(equation, x, t, torch.ones_like(x[:, 0]) / x.shape[-1])
-    return torch.cat([x.new_zeros(len(x), 1, 1), *found.values()], 1).abs().amax(1, keepdim=True)
+    """The fastest rate at which the means act on each other, with shape (settings, 1, 1). No one path shows it.
+
+    The lowest derivative that responds counts. A higher one makes an oscillation, which needs shorter steps.
+    """
+    x = x[..., : clouds.PROBED_PATHS]
+    rate = x.new_zeros(len(x), 1, 1)
+    for gain in gains(equation, x, t, torch.ones_like(x[:, 0]) / x.shape[-1]).values():
+        order = 1 + (gain != 0).int().argmax(0, keepdim=True)
+        rate = rate.maximum((order * gain.gather(0, order - 1).abs() ** (1 / order)).amax((0, 2))[..., None])
+    return rate
 
 
 class Forecast:

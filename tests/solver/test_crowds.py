@@ -98,6 +98,13 @@ def test_a_crowd_that_inhibits_itself_strongly_comes_to_rest(fields):
     assert ks(solution.even_sample(2**14)[:, 0], boltzmann(lambda x: -(x**4) / 2, -4, 4)) < 0.008
 
 
+def test_a_fast_feedback_is_not_taken_for_a_runaway():
+    stiff = fp.Problem("dx = (1 - x - 39 E[x]) dt + dW", t_end=6, initial={"mean": 2})
+    assert ks(fp.solve(stiff).even_sample(2**14), stats.norm(1 / 40, 0.5**0.5)) < 0.002
+    swinging = fp.Problem("dx = v dt; dv = (1 - x - 9 E[x] - 0.5 v) dt + dW")
+    assert ks(fp.solve(swinging).even_sample(2**14)[:, 0], stats.norm(0.1, 1)) < 0.008
+
+
 def test_a_start_chooses_the_phase_and_the_side_of_a_box():
     phases = fp.solve(fp.Problem(f"{CHOIR}; K = 4; x(0) = 2")).even_sample(2**14)
     assert np.angle(np.exp(1j * phases).mean()) == pytest.approx(2, abs=0.02)

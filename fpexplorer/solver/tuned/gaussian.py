@@ -41,6 +41,7 @@ FORGOTTEN = 1e-18  # the largest entry of the propagator
 ROUNDING = 1e-14  # by which a first step may change a conserved quantity
 INTERVALS = 32  # of an evolution
 ROUGH_STEPS = 4  # in each of them, for a drift that is not linear
+MOST_PARTS = 16  # times as many, into which each of those is cut if the means of a crowd act faster still
 SHOWN_WAVES = 8
 LONG_WAVE = 0.5  # in inverse spreads
 UNFOLLOWED = "The forcing turns too often for the moments to be followed exactly. Shorten t_end."
@@ -84,6 +85,16 @@ def _best_line(task: Task, law: Moments, t: float) -> Linear:
     return Linear.near(equation, law.mean, 3**0.5 * law.scale + 1e-6 * law.mean.abs() + 1e-30, t)
 
 
+def _rough_step(task: Task, law: Moments, t: float, dt: float) -> tuple[Moments, Linear]:
+    """With the best line in the middle of the step."""
+    linear = _best_line(task, _best_line(task, law, t).over(dt / 2)(law), t + dt / 2)
+    return linear.over(dt)(law), linear
+
+
+def _feedback(task: Task, law: Moments, t: float) -> float:
+    return float(feedback_rate(task.equation, _crowd_of(task, law), t).max())
+
+
 def _relaxing(task: Task, law: Moments, exact: bool) -> Iterator[Step]:
     """Steps in pseudo-time that double, until the start is forgotten or nothing changes any more."""
     linear = Linear.exactly(task.equation, law.mean, 0.0) if exact else _best_line(task, law, 0.0)
@@ -91,11 +102,11 @@ def _relaxing(task: Task, law: Moments, exact: bool) -> Iterator[Step]:
     for doubling in range(DOUBLINGS):
         before = law
         for _ in range(STEPS_PER_DOUBLING if task.equation.dimension <= FOLLOWED_DIMENSIONS else 1):
-            if not exact:
-                linear = _best_line(task, law, 0.0)
-                rate = max(linear.rate, float(feedback_rate(task.equation, _crowd_of(task, law), 0.0).max()))
-                step = linear.over(min(2**doubling, 8) * SHORT / (rate or 1))
-            law = step(law)
+            if exact:
+                law = step(law)
+            else:
+                rate = max(linear.rate, _feedback(task, law, 0.0))
+                law, linear = _rough_step(task, law, 0.0, min(2**doubling, 8) * SHORT / (rate or 1))
             yield 0.0, law, linear, 1.0
         if exact and step.matrix.abs().max() < FORGOTTEN:
             yield 0.0, step.added, linear, 1.0
@@ -104,7 +115,7 @@ def _relaxing(task: Task, law: Moments, exact: bool) -> Iterator[Step]:
         change = (change / (law.scale + law.mean.abs())).nan_to_num(0).amax((0, 2))
         if change.max() < ROUNDING * 2**doubling:  # what is left of the start is conserved
             return
-        step = step.twice()
+        step = step.twice() if exact else step
     if exact:
         raise faults.no_steady_state(task.equation.variables[int(change.argmax())], "keeps spreading or drifting away")
 
@@ -120,9 +131,9 @@ def _evolving(task: Task, law: Moments, exact: bool, errors: list[float], steps:
     jumps = np.flatnonzero(np.diff(abrupt) < t_end / SCANNED / 2)  # whatever is smoother, `carried` follows itself
     for t, later in pairwise(merged(np.union1d(abrupt[jumps], abrupt[jumps + 1]), t_end * shares).tolist()):
         if not exact:
-            halfway = _best_line(task, law, t).over((later - t) / 2)(law)
-            linear = _best_line(task, halfway, (t + later) / 2)
-            law = linear.over(later - t)(law)
+            parts = int(np.clip(np.ceil(steps * (later - t) * _feedback(task, law, t)), 1, steps * MOST_PARTS))
+            for begins in np.linspace(t, later, parts, endpoint=False).tolist():
+                law, linear = _rough_step(task, law, begins, (later - t) / parts)
         elif equation.mentions_time:
             law, error = carried(equation, law, t, later)
             errors.append(error)

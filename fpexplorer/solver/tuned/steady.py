@@ -28,7 +28,7 @@ NOISE_SECONDS = 10.0
 QUICK_GROWTH = 10.0  # of the step, from a start that is nearly right
 WATCHED_GROWTH = 1.6  # from noise, where the way to the answer is worth seeing
 BLOB_POINTS = 8192
-POINT_BLOB = 0.05  # its width in the chart if the start is a point. A wide one would shift the means of a crowd
+POINT_BLOB = 0.3  # its width in the chart if the start is a point. In a logarithm, a wider one would shift the mean
 FINISHING_STEPS = 10
 ANCHORED_STEP = 100.0  # in the long waves' own time: too short to shift shares that are known from elsewhere
 

@@ -33,7 +33,7 @@ def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: 
     own_gains = gains(waves.equation, x, t, shares[..., 0])
     for name, values in equation.averaged(x, t).items():
         mean = equation.means[name]
-        implicit = (own_gains[name, name] < 0) | (equation.t_end is not None)
+        implicit = (own_gains[name, name][0] < 0) | (equation.t_end is not None)
         for row in torch.eye(mean.shape[-2], dtype=u.dtype)[..., None]:
             if not (row * implicit).any():
                 continue
