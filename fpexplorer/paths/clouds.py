@@ -12,6 +12,7 @@ JUMPERS = 0.2  # likewise, where paths jump
 SORTED_POINTS = 1024  # from which the trimming points are read
 STEADYING = 0.1  # added to the mean cosine, which keeps an angle's centre still when it has no clear mean
 POINT = 1e-9  # of its distance from 0: a cloud that is narrower is a point
+LEAST_ATOM = 0.01  # the share of the points on one value that counts as an atom
 MOST_REFILLS = 40  # tries at finding a survivor for each absorbed path
 
 
@@ -46,6 +47,13 @@ def trimmed(x: Tensor, sorted_points: int = SORTED_POINTS, share: float = TRIMME
 def bulk(equation: Equation, x: Tensor, sorted_points: int) -> Tensor:
     """The cloud from which a frame is taken. A few far jumps would make the frame as noisy as they are."""
     return trimmed(x, sorted_points, JUMPERS) if equation.jumps else x
+
+
+def loose_atoms(x: Tensor, domain: Domain) -> Tensor:
+    """For each variable, whether some of the points, but not all, share one value that is on no wall."""
+    value = x.mode(-1, keepdim=True).values
+    shared = (x == value).double().mean(-1, keepdim=True)
+    return (shared > LEAST_ATOM) & (shared < 1) & (value > domain.low) & (value < domain.high)
 
 
 def deviation(x: Tensor) -> Tensor:

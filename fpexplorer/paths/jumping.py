@@ -9,8 +9,6 @@ from fpexplorer.paths.stepping import STOP, Step
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Time
 
-LEAST_ATOM = 0.01  # a share of the paths on one point that is worth a word
-
 
 def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Generator) -> Step:
     """After a time in which only the jumps act. One across an absorbing wall is an exit, and any other wall mirrors."""
@@ -53,4 +51,4 @@ def has_atom(equation: Equation, x: Tensor) -> bool:
     """Whether some of a cloud's paths, but not all, share one value of a variable, since they have not jumped yet."""
     few = x[0, :, : 4 * clouds.SORTED_POINTS]
     shared = (few == few.mode(-1, keepdim=True).values).double().mean(-1)
-    return bool(equation.jumps) and bool(((shared > LEAST_ATOM) & (shared < 1)).any())
+    return bool(equation.jumps) and bool(((shared > clouds.LEAST_ATOM) & (shared < 1)).any())

@@ -100,7 +100,7 @@ class Chart:
         return bool(self.logarithmic.any())
 
     @cached_property
-    def _has_tails(self) -> bool:
+    def has_tails(self) -> bool:
         return bool(self.tail_scale.isfinite().any())
 
     @cached_property
@@ -125,13 +125,13 @@ class Chart:
 
     def __call__(self, x: Tensor) -> Tensor:
         u = self._logarithm(x)
-        if self._has_tails:
+        if self.has_tails:
             bent = self.tail_scale * ((u - self.tail_centre) / self.tail_scale).asinh()
             u = torch.where(self.tail_scale.isfinite(), bent, u)
         return u
 
     def inverse(self, u: Tensor) -> Tensor:
-        if self._has_tails:
+        if self.has_tails:
             unbent = self.tail_centre + self.tail_scale * (u / self.tail_scale).sinh()
             u = torch.where(self.tail_scale.isfinite(), unbent, u)
         if not self._has_logs:
@@ -153,7 +153,7 @@ class Chart:
             below, above = (gap.reciprocal() for gap in self._gaps(x))
             slope = torch.where(self.logarithmic, below + above, slope)
             curvature = torch.where(self.logarithmic, above.square() - below.square(), curvature)
-        if self._has_tails:
+        if self.has_tails:
             far = (self._logarithm(x) - self.tail_centre) / self.tail_scale
             outer_slope = (1 + far.square()).rsqrt()
             curvature = outer_slope * curvature - far / self.tail_scale * outer_slope**3 * slope.square()

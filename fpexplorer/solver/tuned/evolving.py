@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-from fpexplorer.solver.tuned import agreement, fitting, likelihood
+from fpexplorer.solver.tuned import agreement, far_jumps, fitting, likelihood
 from fpexplorer.solver.tuned.evolving_pilot import EvolvingPilot
-from fpexplorer.solver.tuned.march_start import find_start
+from fpexplorer.solver.tuned.march_start import Start, find_start
 from fpexplorer.solver.tuned.marching import FEWEST_STEPS, March
 from fpexplorer.solver.tuned.relaxation import UNSETTLED
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
@@ -23,13 +23,13 @@ HEAD_START = 0.22  # of the march's allowance, which its first, short steps may 
 DOUBTFUL = 0.02  # an error from noise that calls for a remark
 
 
-def _marched(task: Task, seconds: float, insists: bool) -> Training:
+def _marched(start: Start | None, seconds: float, insists: bool) -> Training:
     """The network starts as the initial law at every time, and the weak form carries it forward.
 
     Unless it `insists`, the march is given up as soon as it falls behind its allowance or its error grows too large.
     So it is if it needs more components: on such laws its estimate of the error has proved too low.
     """
-    if (start := find_start(task)) is None:
+    if start is None:
         return None
     task, t, mixture, earlier = start
     march = March(task, t, mixture, hurried=not insists)
@@ -53,11 +53,15 @@ def _marched(task: Task, seconds: float, insists: bool) -> Training:
 
 
 def march_from_noise(task: Task) -> Training:
-    return _marched(task, NOISE_SECONDS, insists=True)
+    return (yield from _marched(find_start(task), NOISE_SECONDS, insists=True))
+
+
+def march_with_jumps(task: Task) -> Training:
+    return (yield from _marched(far_jumps.find_start(task), NOISE_SECONDS, insists=True))
 
 
 def march_while_sure(task: Task) -> Training:
-    return _marched(task, MARCH_SECONDS[task.equation.dimension], insists=False)
+    return (yield from _marched(find_start(task), MARCH_SECONDS[task.equation.dimension], insists=False))
 
 
 def fit_family(task: Task) -> Training:

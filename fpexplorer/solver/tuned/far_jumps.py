@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fpexplorer.solver.networks.mixture import Mixture
-from fpexplorer.solver.networks.moments import Moments
-from fpexplorer.solver.tuned import clustering
+from fpexplorer.solver.tuned import clustering, march_start
 from fpexplorer.solver.tuned.components import COMPONENTS
+from fpexplorer.solver.tuned.gaussian import first_moments
+from fpexplorer.solver.tuned.march_start import Start
 from fpexplorer.solver.tuned.task import Task, even_normals
 
 CORE_POINTS = 256
@@ -46,12 +46,16 @@ def _flown(task: Task, x: Tensor, t: float) -> Tensor:
     return length
 
 
-def first_mixture(task: Task, t: float, law: Moments) -> tuple[Task, Mixture] | None:
+def find_start(task: Task) -> Start | None:
     """Shortly after a point start: the paths that have not jumped far, and those that have done so once.
 
-    `law` is what the drift and the diffusion alone give by the time t. None if the first part is an atom.
+    None if the first part is an atom.
     """
     equation = task.equation
+    initial = first_moments(task)
+    if initial.frame.alive.all():
+        return march_start.find_start(task)
+    t, law, _ = march_start.linearised(task, initial, march_start.FIRST_TIMES[-1])
     width = torch.hypot(law.scale, _flown(task, law.mean, t))
     if not (width > 0).all():
         return None
@@ -65,4 +69,4 @@ def first_mixture(task: Task, t: float, law: Moments) -> tuple[Task, Mixture] | 
         masses += list((t * rates).expand_as(moves))
     u = task.chart(equation.domain.fold(torch.cat(points, -1)))
     weights = torch.cat(masses, -1)[:, 0]
-    return task, clustering.fitted_to_masses(u, weights, task.chart, COMPONENTS[1], task.random)
+    return Start(task, t, clustering.fitted_to_masses(u, weights, task.chart, COMPONENTS[1], task.random))

@@ -13,7 +13,7 @@ from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.networks.moments import Linear, Moments
 from fpexplorer.solver.networks.tuned_sampler import TimeNode
-from fpexplorer.solver.tuned import clustering, far_jumps
+from fpexplorer.solver.tuned import clustering
 from fpexplorer.solver.tuned.components import COMPONENTS, split_gaussian
 from fpexplorer.solver.tuned.gaussian import first_moments
 from fpexplorer.solver.tuned.task import Task, even_normals
@@ -39,7 +39,7 @@ class Start(NamedTuple):
 def _is_still_gaussian(equation: Equation, chart: Chart, linear: Linear, law: Moments, t: float) -> bool:
     """Whether the linearised equation has served up to the time t, as far as the edge of its cloud can tell."""
     low, high = equation.domain.bounds_at(t)
-    if equation.jumps or ((law.mean - low).minimum(high - law.mean) < CLEAR_OF_WALLS * law.scale).any():
+    if ((law.mean - low).minimum(high - law.mean) < CLEAR_OF_WALLS * law.scale).any():
         return False
     edge = law.mean + EDGE * torch.cat([law.frame.root, -law.frame.root], -1)
     bend = (equation.drift(edge, t) - linear.slopes @ edge - linear.offset).abs() * t / law.scale
@@ -47,6 +47,15 @@ def _is_still_gaussian(equation: Equation, chart: Chart, linear: Linear, law: Mo
     change = (equation.noise(edge, t).variances() - variances).abs() / variances
     stretch = (chart.derivatives(edge)[0] / chart.derivatives(law.mean)[0] - 1).abs()
     return bool((bend + change.nan_to_num(0) / EDGE**2 + stretch < NONLINEARITY).all())
+
+
+def linearised(task: Task, start: Moments, share: float) -> tuple[float, Moments, Linear]:
+    """A time of at most this share of t_end, the law that the linearised equation gives by then, and that equation."""
+    equation = task.equation.among(start.mean, 0.0)
+    t = share * (equation.t_end or 0)
+    linear = Linear.near(equation, start.mean, 1e-6 * start.mean.abs() + start.scale + 1e-9, t / 2)
+    t = min(t, NONLINEARITY / (linear.rate or 1e-300))
+    return t, linear.over(t)(start), linear
 
 
 def _time_of_first_shape(task: Task, start: Moments) -> tuple[float, Moments, Linear | None]:
@@ -58,10 +67,7 @@ def _time_of_first_shape(task: Task, start: Moments) -> tuple[float, Moments, Li
         return 0.0, start, None
     equation = task.equation.among(start.mean, 0.0)
     for share in FIRST_TIMES:
-        t = share * (equation.t_end or 0)
-        linear = Linear.near(equation, start.mean, 1e-6 * start.mean.abs() + start.scale + 1e-9, t / 2)
-        t = min(t, NONLINEARITY / (linear.rate or 1e-300))
-        law = linear.over(t)(start)
+        t, law, linear = linearised(task, start, share)
         if _is_still_gaussian(equation, task.chart, linear, law, t):
             return t, law, linear
     return t, law, None
@@ -80,9 +86,6 @@ def find_start(task: Task) -> Start | None:
     assert equation.initial is not None
     initial = first_moments(task)
     t, law, linear = _time_of_first_shape(task, initial)
-    if equation.jumps and t > 0:
-        found = far_jumps.first_mixture(task, t, law)
-        return found and Start(found[0], t, found[1])
     if not (law.frame.alive.all() and law.covariance.isfinite().all()):
         return None
     chart = task.chart.at(equation.domain, t)

@@ -106,6 +106,7 @@ class Trial:
     """Fresh waves and points for a mixture at the time `t`. `values` and `rates` are f and ∂f/∂t + 𝒜f there.
 
     The waves may travel with a `velocity` in the chart, so that a cloud which mostly moves along looks still to them.
+    It `lags` if some mean in the coefficients stays that of this mixture while a step is solved.
     """
 
     def __init__(
@@ -140,7 +141,7 @@ class Trial:
         if velocity is not None:
             self.waves = self.waves.travelling(velocity, t)
         self.values, self.rates = self.waves.applied(self.state.points, t, self.state.masses)
-        add_feedback(self.rates, self.waves, self.state.points, t, self.state.masses)
+        self.lags = not add_feedback(self.rates, self.waves, self.state.points, t, self.state.masses)
 
     def _visible(self, mixture: Mixture) -> Mixture:
         """With no component too thin for the points, or for the waves beside an absorbing wall."""

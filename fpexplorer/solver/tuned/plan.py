@@ -28,12 +28,13 @@ class Facts(NamedTuple):
 
     gaussian: bool  # the equation is linear, and starts from a Gaussian
     crowd: bool
-    misleading: bool  # a few paths make a poor start: they miss the tails of stable noise, or a crowd's means wander
+    jumps: bool
+    flights: bool  # some jumps are so long and so rare that a few paths miss them
     steady: bool
     paths: bool  # they may be simulated
     family: bool
     weak: bool  # Newton's steps on the weak form are possible
-    smooth: bool  # the start has no sharp edge, the noise pushes in every direction, and nothing jumps
+    smooth: bool  # the start has no sharp edge, and the noise pushes in every direction
     mixture: bool  # there are few variables
     groups: bool  # there are not many
 
@@ -44,12 +45,13 @@ class Facts(NamedTuple):
         return cls(
             gaussian=task.structure.is_gaussian,
             crowd=equation.has_crowd,
-            misleading=bool(equation.flights) or equation.has_crowd,
+            jumps=bool(equation.jumps),
+            flights=bool(equation.flights),
             steady=equation.t_end is None,
             paths=task.settings.warm_start,
             family=bool(task.grid.names),
             weak=suits_newton(task),
-            smooth=smooth_start and task.structure.is_elliptic and not equation.jumps,
+            smooth=smooth_start and task.structure.is_elliptic,
             mixture=suits_mixture(task),
             groups=suits_mixture(task, RIDING_DIMENSIONS),
         )
@@ -62,13 +64,16 @@ def _row(stage: Stage, **needs: bool) -> tuple[Stage, dict[str, bool]]:
 PLAN = [
     _row(gaussian.solve_linear, gaussian=True, crowd=False),
     _row(gaussian.solve_linear_crowd, gaussian=True, crowd=True),
-    _row(steady.relax_from_noise, steady=True, paths=False, weak=True),
-    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, family=False, misleading=True),
+    _row(steady.relax_afresh, steady=True, paths=False, weak=True, crowd=True),
+    _row(steady.relax_afresh, steady=True, paths=True, weak=True, crowd=True, family=False),
+    _row(steady.relax_from_noise, steady=True, paths=False, weak=True, crowd=False),
+    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, crowd=False, family=False, flights=True),
     _row(steady.relax_from_pilot, steady=True, paths=True, weak=True, family=False),
     _row(steady.fit_mixture, steady=True, paths=True, mixture=True),
     _row(steady.fit_network, steady=True, paths=True, mixture=False),
-    _row(evolving.march_from_noise, steady=False, paths=False, weak=True),
-    _row(evolving.march_while_sure, steady=False, paths=True, weak=True, family=False, smooth=True),
+    _row(evolving.march_from_noise, steady=False, paths=False, weak=True, jumps=False),
+    _row(evolving.march_with_jumps, steady=False, paths=False, weak=True, jumps=True),
+    _row(evolving.march_while_sure, steady=False, paths=True, weak=True, family=False, smooth=True, jumps=False),
     _row(riding.ride_the_flow, steady=False, paths=True, family=False, groups=True),
     _row(evolving.fit_family, steady=False, paths=True, family=True, mixture=True),
     _row(evolving.fit_network, steady=False, paths=True, mixture=False),

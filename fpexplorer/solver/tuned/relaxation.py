@@ -18,10 +18,10 @@ FIRST_STEP = 3.0  # in the long waves' own time
 FIRST_STEP_FROM_AFAR = 0.05
 LONGEST_STEP = {1: 1e7, 2: 1e4}  # by dimension, likewise: beyond it, the mass that the points leave out would matter
 FIRST_FLOOR = {1: 1e-3, 2: 0.0}  # see `Trial.solve`; on a line the adversary reaches far into the tails
-FLOOR_DECAY = 0.3  # per step. A flight keeps it, since it goes farther than any mixture reaches
+FLOOR_DECAY = 0.3  # per step. A law with heavy tails keeps it, since they go farther than any mixture reaches
 WANTED_MOVE = 0.12  # the share of the mass that one step should move
 SETTLED_MOVE = 0.006
-CROWD_MOVE = {1: 3e-4, 2: 2e-3}
+LAGGING_MOVE = {1: 3e-4, 2: 2e-3}  # likewise if a coefficient lags by a step, so that the steps converge slowly
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
 POOR_FIT = 2e-3  # the adversary's squared misfit that calls for components in new places
 STEPS_PER_REFIT = 6
@@ -84,7 +84,7 @@ class Relaxation:
             trial = Trial(task.equation, task.chart, revived(self.mixture) or self.mixture, 0.0, task.random)
             time_scale = trial.time_scale
             tau = first * time_scale if self._tau is None else self._tau.minimum(longest * time_scale)
-            floor = FIRST_FLOOR[n] * (1 if task.equation.flights else FLOOR_DECAY**step)
+            floor = FIRST_FLOOR[n] * (1 if task.chart.has_tails else FLOOR_DECAY**step)
             # Towards the end the damping rises, so that the last steps average over their waves.
             damping = 1.0 if left > finish / 2 else 10.0
             outcome = trial.solve(trial.values @ trial.state.masses[..., None], tau, ITERATIONS[n], damping, floor)
@@ -104,7 +104,7 @@ class Relaxation:
             self.fits = bool(outcome.misfit.max() < SETTLED_MISFIT and outcome.moved.max() < SETTLED_MOVE)
             self.error = float(outcome.misfit.max()) ** 0.5 / 2
             polished = self.fits and outcome.misfit.max() < POLISHED_MISFIT[n]
-            if task.equation.has_crowd and outcome.moved.max() > CROWD_MOVE[n]:  # its means lag by a step
+            if trial.lags and outcome.moved.max() > LAGGING_MOVE[n]:
                 self.fits = False
                 left = max(left, 1)
             bearable = (torch.inf, POOR_FIT, SETTLED_MISFIT)[min(step // STEPS_PER_REFIT, 2)]

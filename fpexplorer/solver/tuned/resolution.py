@@ -18,7 +18,7 @@ WAVES_PER_COMPONENT = 7 / 3  # each gives a sine and a cosine; together about as
 SHORTEST_WAVE = {1: 4.0, 2: 3.5}  # as a wave number, times the usual component's width: shorter ones see nothing of it
 OVERSAMPLING = {1: 1.4, 2: 0.75}  # functions per degree of freedom that the band has on the region with mass
 OCCUPIED = {1: 1e-10, 2: 1e-4}  # the density, relative to its peak, down to which the waves resolve the law
-TAIL = {1: 1e-8, 2: 1e-5}  # the share of the mass beyond the waves' reach, on each side. A flight's is a plane's
+TAIL = {1: 1e-8, 2: 1e-5}  # the share of the mass beyond the waves' reach, on each side. Heavy tails get a plane's
 WALL_WIDTH = {1: 0.3, 2: 0.6}  # over which the waves flatten at a mirror, in the usual component's widths
 THINNEST_AT_EXIT = 2.5  # a width times the largest wave number: thinner components make the current ripple
 THINNEST_WITH_RESET = 1.2  # the density has a kink where paths are put back
@@ -46,7 +46,7 @@ def draw_waves(
     root = mixture.usual_root
     width = WALL_WIDTH[n] * root.norm(dim=-1, keepdim=True)
     coordinates = Coordinates.for_cloud(
-        equation, chart, points.points, masses, width, TAIL[2 if equation.flights else n]
+        equation, chart, points.points, masses, width, TAIL[2 if chart.has_tails else n]
     )
     occupied = masses > OCCUPIED[n] * masses.amax(-1, keepdim=True)
     stretch = coordinates.with_derivatives(points.points)[1].prod(1)

@@ -15,7 +15,7 @@ from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
-from fpexplorer.solver.weak.waves import PlaneWaves
+from fpexplorer.solver.weak.waves import PlaneWaves, can_test
 from fpexplorer.work import announce, checkpoint
 
 AXIS_NUMBERS = (0.5, 1.4)  # of the waves along each axis, in inverse spreads
@@ -61,13 +61,9 @@ def waves_for(task: Task, u: Tensor, t: float, most: int = MOST_WAVES) -> PlaneW
 
 
 def has_waves(task: Task) -> bool:
-    """No plane wave meets a wall off which paths bounce at a slant, a conserved sum leaves the chart, and a
-    logarithm that has been bent is too steep at its wall. Jumps are summed only on a line that keeps its paths.
-    """
+    """A conserved sum leaves the chart, and a logarithm that has been bent is too steep at its wall."""
     bent_logarithm = (task.chart.logarithmic & task.chart.tail_scale.isfinite()).any()
-    unmet_walls = task.equation.oblique or task.equation.domain.needs_paths
-    unmet_jumps = task.equation.jumps and (task.equation.dimension > 1 or task.equation.absorbs)
-    return task.invariants is None and not (unmet_walls or bent_logarithm or unmet_jumps)
+    return can_test(task.equation) and task.invariants is None and not bent_logarithm
 
 
 def _rough_decay(waves: PlaneWaves, u: Tensor, size: Tensor) -> Tensor:

@@ -28,14 +28,14 @@ NOISE_SECONDS = 10.0
 QUICK_GROWTH = 10.0  # of the step, from a start that is nearly right
 WATCHED_GROWTH = 1.6  # from noise, where the way to the answer is worth seeing
 BLOB_POINTS = 8192
-POINT_BLOB = 0.3  # its width in the chart if the start is a point. In a logarithm, a wider one would shift the mean
+LOGARITHMIC_BLOB = 0.3  # its width round a point in a logarithm, where the usual 1 would shift the mean
 FINISHING_STEPS = 10
 ANCHORED_STEP = 100.0  # in the long waves' own time: too short to shift shares that are known from elsewhere
 
 
 def _carried(task: Task) -> Mixture | None:
     """The mixture for the earlier parameter values, if Newton's steps can go on from it."""
-    previous = None if task.equation.has_crowd else task.previous  # a crowd's state may have turned unstable
+    previous = task.previous
     if previous is None or previous.nodes[0].mixture is None or previous.invariants is not None:
         return None
     old = previous.chart.tensors()
@@ -44,7 +44,7 @@ def _carried(task: Task) -> Mixture | None:
     )
     node = previous.nodes[0].to(task.terms.device)
     few = previous.nodes[0].mixture.shape[1] <= 2 * COMPONENTS[task.equation.dimension]
-    usable = same_walls and few and not previous.chart.tail_scale.isfinite().any()
+    usable = same_walls and few and not previous.chart.has_tails
     return task.mixture_of(node) if usable and node.frame.at(task.terms).alive.all() else None
 
 
@@ -95,7 +95,8 @@ def _blob(task: Task) -> Mixture:
     n = task.equation.dimension
     chart = task.chart
     frame = Frame.of_cloud(chart(first_cloud(task.equation, len(task.grid), BLOB_POINTS, task.random)), chart)
-    scale = frame.scale.where(frame.alive, POINT_BLOB).minimum((chart.high - chart.low) / 5)
+    round_point = torch.where(chart.logarithmic, LOGARITHMIC_BLOB, 1.0)
+    scale = frame.scale.where(frame.alive, round_point).minimum((chart.high - chart.low) / 5)
     centre = frame.centre.clamp(-30, 30).where(chart.logarithmic, frame.centre)
     centre = centre.where(chart.periodic, centre.clamp(chart.low + 2 * scale, chart.high - 2 * scale))
     shape = split_gaussian(COMPONENTS[n], n)
@@ -112,6 +113,11 @@ def relax_from_noise(task: Task) -> Training:
     yield Update(task.sampler([task.node(0.0, frame, mixture)]), "pure noise" if carried is None else "carrying on", 40)
     growth = WATCHED_GROWTH if carried is None else QUICK_GROWTH
     return (yield from _relaxed(task, Relaxation(task, mixture, from_afar=True), growth, NOISE_SECONDS))
+
+
+def relax_afresh(task: Task) -> Training:
+    """Where a steady state can be unstable, the one for the earlier parameter values may have become so."""
+    return relax_from_noise(replace(task, previous=None))
 
 
 def _polished(task: Task, fitted: Result, cloud: Cloud) -> Training:

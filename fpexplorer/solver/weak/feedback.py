@@ -22,23 +22,27 @@ from fpexplorer.solver.weak.waves import PlaneWaves
 NUDGE = 1e-3  # of a mean, in the spread of what is averaged
 
 
-def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: Tensor) -> None:
-    """`rates` are 𝒜f at the points `u`, among the crowd that has these `masses` there."""
+def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: Tensor) -> bool:
+    """`rates` are 𝒜f at the points `u`, among the crowd that has these `masses` there.
+
+    Returns whether every mean has become implicit.
+    """
     if not waves.equation.has_crowd:
-        return
+        return True
     shares = (masses / masses.sum(-1, keepdim=True))[..., None]
     x = waves.chart_at(t).inverse(u)
     equation = waves.equation.among(x, t, shares[..., 0])
     present = rates @ shares
     own_gains = gains(waves.equation, x, t, shares[..., 0])
+    implicit = {name: (own_gains[name, name][0] < 0) | (equation.t_end is not None) for name in equation.means}
     for name, values in equation.averaged(x, t).items():
         mean = equation.means[name]
-        implicit = (own_gains[name, name][0] < 0) | (equation.t_end is not None)
         for row in torch.eye(mean.shape[-2], dtype=u.dtype)[..., None]:
-            if not (row * implicit).any():
+            if not (row * implicit[name]).any():
                 continue
-            offsets = ((values - mean) * row * implicit).sum(-2, keepdim=True)
+            offsets = ((values - mean) * row * implicit[name]).sum(-2, keepdim=True)
             nudge = NUDGE * (offsets.square() @ shares).sqrt()
             nudged = replace(waves, equation=equation.with_means(equation.means | {name: mean + nudge * row}))
             slopes = (nudged.applied(u, t, masses)[1] @ shares - present) / nudge
             rates += (slopes * offsets).nan_to_num(0, 0, 0)
+    return all(each.all() for each in implicit.values())

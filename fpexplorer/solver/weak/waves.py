@@ -25,6 +25,12 @@ MARGIN = 30.0  # in the coordinates' widths, beyond the points, where every wave
 BESIDE_RESET = 4  # with a reset in a plane, every fourth wave runs along the wall and needs no window
 
 
+def can_test(equation: Equation) -> bool:
+    """No plane wave meets a wall off which paths bounce at a slant. Jumps are summed on a line that keeps its paths."""
+    unmet_jumps = equation.jumps and (equation.dimension > 1 or equation.absorbs)
+    return not (equation.oblique or equation.domain.needs_paths or unmet_jumps)
+
+
 def even_vectors(count: int, dimension: int, random: torch.Generator) -> Tensor:
     """Vectors that spread over half of the unit interval or disc, from the shortest to the longest."""
     index = torch.arange(count, dtype=torch.float64)
