@@ -96,8 +96,14 @@ def _rates(equation: Equation, x: Tensor, t: float, unit: Tensor, random: torch.
     sizes = [equation.noise(point, t).variances().sqrt() for point in (x, nudged(start))]
     change = (sizes[1] - sizes[0]) / reach
     if roots := [b for b in domain.boundaries if isinstance(b, Quiet) and not isinstance(b, Unreachable)]:
-        # A root's slope is unbounded at the wall, where the boundary's own step is exact. Its size is what counts.
-        change = torch.where(domain.marked(roots), change.abs().minimum(sizes[0] / unit / 2), change)
+        # A root's slope is unbounded at the wall, where the boundary's own step is exact for a variance that is linear.
+        # So the noise's size counts, and the variance's curvature.
+        inward = NUDGE * (x.mean(-1, keepdim=True) - x)
+        near, middle, far = (equation.noise(x + k * inward, t).variances() for k in range(3))
+        curvature = ((near - 2 * middle + far).abs() / (2 * reach.square())).nanmean(-1, keepdim=True)
+        change = torch.where(
+            domain.marked(roots), change.abs().minimum(sizes[0] / unit / 2).maximum(curvature.sqrt()), change
+        )
     sharing = (change.sum(-2, keepdim=True) / _length(change)).square().mean(-1, keepdim=True).clamp(1, MOST_SHARING)
     return 2 * drift_rate, sharing * _typical(_length(change).square(), 0.6), turning
 

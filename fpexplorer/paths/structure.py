@@ -127,7 +127,7 @@ class Structure:
             gap = (equation.drift(x, t) - slopes @ x - offset).abs()
             size = slopes.abs() @ x.abs() + offset.abs() * (1 + x.abs().sum(1, True) / FAR)
             noise = equation.noise(x, t).values
-            if not ((gap <= ROUNDING * size).all() and (noise == noise[..., :1]).all()):
+            if not ((gap <= ROUNDING * size).all() and size.isfinite().all() and (noise == noise[..., :1]).all()):
                 return False
         return True
 

@@ -16,7 +16,7 @@ from fpexplorer.paths.inertia import InertialEnsemble
 from fpexplorer.paths.settling import SteadyEnsemble
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.stepping import Stepper, inverse
-from fpexplorer.problem.stated.boundaries import HIGH, LOW, Quiet, Unreachable
+from fpexplorer.problem.stated.boundaries import HIGH, LOW, Quiet, Reflecting, Unreachable
 from tests.laws import ks, line
 
 POINT = {"mean": 0, "std": 0}
@@ -176,6 +176,9 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
         ("dx = x(1 - x^2) dt + 0.5x dW", {}, set()),
         ("dx = x dt + x dW", {"t_end": 1, "initial": {"mean": -2}}, {(Unreachable, HIGH, 0)}),
         ("dx = x dt + x dW", {"t_end": 1, "initial": {"mean": 0, "std": 1}}, set()),
+        ("dx = (0.5/x - x) dt + dW", {}, {(Reflecting, LOW, 0)}),
+        ("dx = -x/(1 - x^2) dt + dW", {}, {(Reflecting, LOW, -1), (Reflecting, HIGH, 1)}),
+        ("dx = 1/x dt + dW", {"t_end": 1, "initial": {"mean": -2}}, {(Reflecting, HIGH, 0)}),
         ("dx = (300 - y) dt\ndy = (x - y) dt + dW", {}, set()),
     ],
 )

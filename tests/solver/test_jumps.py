@@ -74,6 +74,11 @@ def test_a_wall_that_only_jumps_lead_away_from_is_a_natural_one(rest, side):
     assert (side * (solution.even_sample(2**14) - rest)).min() >= 0
 
 
+def test_a_reset_with_no_noise_leaves_no_trace_of_time_steps():
+    """The time since the last event is exponential."""
+    assert ks(fp.solve(fp.Problem("dx = dt - x dN; N ~ Poisson(1)")).even_sample(2**14), stats.expon()) < 0.003
+
+
 def test_a_rest_that_another_jump_passes_is_no_wall():
     problem = fp.Problem("dx = (1 - x) dt + dN - x/2 dM; N ~ Poisson(1); M ~ Poisson(1)")
     assert problem.equation.domain.low.item() == 0

@@ -291,3 +291,21 @@ def test_a_line_whose_paths_die_out_has_no_spike_in_its_tail():
 def test_the_rings_family_is_accurate_where_the_ring_is_thinnest():
     ring = fp.Problem.preset("ring")
     assert fp.solve(ring, over=list(ring.values)).at(r0=3, omega=4, sigma=0.5).check().verdict == "accurate"
+
+
+def test_a_drift_with_a_pole_is_not_taken_for_a_linear_one():
+    """Bessel's process is the distance of a Brownian motion in three dimensions from the origin."""
+    solution = fp.solve(line("1/x", t_end=2, initial={"mean": 1}))
+    assert ks(solution.even_sample(2**14) ** 2, stats.ncx2(3, 1 / 2, scale=2)) < 0.01
+
+
+@slow
+def test_selection_between_two_quiet_walls_reaches_wrights_law():
+    problem = line("0.2 - 0.5 x + 2 x (1 - x)", "sqrt(x (1 - x))", t_end=12, initial={"mean": 0.5})
+    levels = (np.arange(2**14) + 0.5) / 2**14
+    neutral = stats.beta(0.4, 0.6).ppf(levels)
+    weights = np.exp(4 * neutral)
+    assert (
+        ks(fp.solve(problem).even_sample(2**14), lambda x: np.interp(x, neutral, weights.cumsum() / weights.sum()))
+        < 0.012
+    )

@@ -1,4 +1,5 @@
-"""The walls that an equation brings with it: places where the noise vanishes and the drift does not point out.
+"""The walls that an equation brings with it: places where the noise vanishes and the drift does not point out, and
+poles of the drift that repel, as 1/r does for a radius.
 
 A price, a rate or a frequency needs no declared wall. It never leaves the side on which it starts, unless it jumps.
 """
@@ -18,6 +19,7 @@ MOST_SINGLY = 16  # variables that are tried one at a time; more are tried all a
 CLOSE = 1e-9  # a distance from the wall at which the noise follows its leading power
 FAR = 1e15  # and one at which the drift does
 PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a root, and 4 for a proportional noise
+WEAKEST_POLE = 1e-3  # c/a for the drift c/x and the variance a. A smooth drift gives far less at that distance
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
 BISECTIONS = 60  # which narrow a decade down to rounding
@@ -100,6 +102,17 @@ class Prober:
         walls = self.walls(domain, rows, side, place, declared=False)
         return [wall for wall in walls if not self.is_crossed(wall, replace(domain, boundaries=grouped([wall])))]
 
+    def poles(self, domain: Domain, rows: list[int], side: int, place: float) -> list[Boundary]:
+        """Mirrors where the drift points inward like one over the distance, or more steeply, against some noise."""
+        points = domain.fold(self.points)
+        drift, variance = self._at(points, rows, place + side * CLOSE)
+        found = ((side * drift * CLOSE > WEAKEST_POLE * variance) & (variance > 0)).all(1)
+        if found.any():
+            found &= self._at(points, rows, place)[1].gt(0).all(1) & self._chosen(
+                points, rows, side, place, side * drift
+            )
+        return [Reflecting((row,), side, place) for row, keep in zip(rows, found.tolist(), strict=True) if keep]
+
     def is_crossed(self, wall: Boundary, domain: Domain) -> bool:
         return any((wall.gap(y) < 0).any() for y in self.landings(domain.fold(self.points)))
 
@@ -160,7 +173,9 @@ def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
             before = domain.boundaries
             opposite = domain.high if side == LOW else domain.low
             if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
-                added = prober.walls(domain, rows, side, place, declared=False)
+                added = prober.walls(domain, rows, side, place, declared=False) + prober.poles(
+                    domain, rows, side, place
+                )
                 domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
             if domain.boundaries == before:
                 break

@@ -28,8 +28,7 @@ class Facts(NamedTuple):
 
     gaussian: bool  # the equation is linear, and starts from a Gaussian
     crowd: bool
-    jumps: bool
-    flights: bool  # some jumps are so long and so rare that a few paths miss them
+    jumps: bool  # a few paths then make a poor start: they miss the rare jumps, and land only at the ends of steps
     steady: bool
     paths: bool  # they may be simulated
     family: bool
@@ -46,7 +45,6 @@ class Facts(NamedTuple):
             gaussian=task.structure.is_gaussian,
             crowd=equation.has_crowd,
             jumps=bool(equation.jumps),
-            flights=bool(equation.flights),
             steady=equation.t_end is None,
             paths=task.settings.warm_start,
             family=bool(task.grid.names),
@@ -67,7 +65,7 @@ PLAN = [
     _row(steady.relax_afresh, steady=True, paths=False, weak=True, crowd=True),
     _row(steady.relax_afresh, steady=True, paths=True, weak=True, crowd=True, family=False),
     _row(steady.relax_from_noise, steady=True, paths=False, weak=True, crowd=False),
-    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, crowd=False, family=False, flights=True),
+    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, crowd=False, family=False, jumps=True),
     _row(steady.relax_from_pilot, steady=True, paths=True, weak=True, family=False),
     _row(steady.fit_mixture, steady=True, paths=True, mixture=True),
     _row(steady.fit_network, steady=True, paths=True, mixture=False),
