@@ -97,10 +97,11 @@ class SteadyEnsemble(Ensemble):
 
     def _run_block(self, steps: int) -> None:
         """Paths that leave the numbers are run again over the same time with shorter steps, before that is believed."""
-        before = self.x
+        before = last = self.x
         for retry in range(RETRIES + 1):
             self.x = before
             for _ in range(steps * int(FASTEST_GROWTH) ** retry):
+                last = self.x
                 self.advance(*self.next_step())
                 if retry and not faults.is_finite(self.x):
                     break
@@ -108,7 +109,7 @@ class SteadyEnsemble(Ensemble):
                 return
             self._dt = self._ceiling = self.chosen.plain_dt / FASTEST_GROWTH
             self.chosen = Pace(self._dt, False, self._dt)
-        self.require_finite(before)
+        self.require_finite(last)
 
     def run(self, steps: int) -> Tensor:
         while steps > 0:

@@ -27,6 +27,7 @@ MOST_SPLITS = 3  # after that, the drift's move is shortened instead
 NUDGE = 1e-5  # in spreads, for the drift's Jacobian
 UNCONVERGED = 0.1  # in spreads: a last Newton correction of this size calls for shorter steps
 BENT = 3.0  # in spreads: so does this much of a second difference between Runge and Kutta's stages
+WILD = 10.0  # times the spread plus the distance from 0: a kick that is longer is cut short
 STOP = -1  # the number of the exit through the stop region
 
 
@@ -162,6 +163,9 @@ class Stepper(Scheme):
         halfway = self._noise_point(x, t, move, dw)
         noise = equation.noise(halfway, middle)
         kick = noise.times(dw)
+        if not (equation.additive or solve):  # noise alone never sends a path to infinity, but such kicks would
+            room = x.abs().add_(self.spread)
+            kick = torch.where(kick.abs() > WILD * room, kick.sign() * room / 2, kick)
 
         def calm_from(point: Tensor) -> Tensor:
             own_move = move if point is x else equation.drift(point, t) * dt

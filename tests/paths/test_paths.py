@@ -179,6 +179,8 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
         ("dx = (0.5/x - x) dt + dW", {}, {(Reflecting, LOW, 0)}),
         ("dx = -x/(1 - x^2) dt + dW", {}, {(Reflecting, LOW, -1), (Reflecting, HIGH, 1)}),
         ("dx = 1/x dt + dW", {"t_end": 1, "initial": {"mean": -2}}, {(Reflecting, HIGH, 0)}),
+        ("dx = -x/(1 - x^2/9) dt + dW", {}, {(Reflecting, LOW, -3), (Reflecting, HIGH, 3)}),
+        ("dx = (1/(x - y) - x) dt + dW1; dy = (1/(y - x) - y) dt + dW2", {"initial": {"mean": [1, -1]}}, set()),
         ("dx = (300 - y) dt\ndy = (x - y) dt + dW", {}, set()),
     ],
 )

@@ -309,3 +309,18 @@ def test_selection_between_two_quiet_walls_reaches_wrights_law():
         ks(fp.solve(problem).even_sample(2**14), lambda x: np.interp(x, neutral, weights.cumsum() / weights.sum()))
         < 0.012
     )
+
+
+def test_a_law_between_two_poles_stays_between_them():
+    solution = fp.solve(line("-tan(x)", initial={"mean": 0}))
+    assert ks(2 * solution.even_sample(2**14), stats.cosine()) < 0.005
+
+
+def test_noise_that_grows_exponentially_is_no_runaway():
+    law = boltzmann(lambda x: 2 * (1 + x) * np.exp(-x) - x, -5, 30)
+    assert ks(fp.solve(line("-x", "exp(x/2)")).even_sample(2**14), law) < 0.01
+
+
+def test_paths_that_diffuse_to_where_the_drift_is_undefined_are_not_said_to_run_away():
+    with pytest.raises(fp.ProblemError, match="log"):
+        fp.solve(line("-log(x)", initial={"mean": 1}))

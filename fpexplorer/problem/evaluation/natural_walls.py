@@ -22,6 +22,7 @@ PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a r
 WEAKEST_POLE = 1e-3  # c/a for the drift c/x and the variance a. A smooth drift gives far less at that distance
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
+SCANNED = 2048  # distances from the start at which a pole is looked for
 BISECTIONS = 60  # which narrow a decade down to rounding
 ROUNDS = 2  # a variable's wall may rest on another's, as an integral's on its positive rate
 
@@ -30,6 +31,13 @@ DriftAndVariances = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 def _groups(rows: list[int], dimension: int) -> list[list[int]]:
     return [[row] for row in rows] if dimension <= MOST_SINGLY else [rows] * bool(rows)
+
+
+def _last_before(has_turned: Callable[[float], bool], before: float, after: float) -> float:
+    for _ in range(BISECTIONS):
+        middle = (before + after) / 2
+        before, after = (before, middle) if has_turned(middle) else (middle, after)
+    return before
 
 
 def _open_rows(domain: Domain, side: int) -> list[int]:
@@ -85,11 +93,7 @@ class Prober:
         depths = sorted([0.0, *sizes, *(-size for size in sizes)])
         if not (first := next((k for k, depth in enumerate(depths) if has_turned(depth)), 0)):
             return None
-        outer, inner = depths[first - 1 : first + 1]
-        for _ in range(BISECTIONS):
-            middle = (outer + inner) / 2
-            outer, inner = (outer, middle) if has_turned(middle) else (middle, inner)
-        return side * outer + 0.0
+        return side * _last_before(has_turned, *depths[first - 1 : first + 1]) + 0.0
 
     def resting_walls(self, domain: Domain, rows: list[int], side: int) -> list[Boundary]:
         """A variable with no noise that only ever jumps one way never passes the place to which it decays."""
@@ -112,6 +116,22 @@ class Prober:
                 points, rows, side, place, side * drift
             )
         return [Reflecting((row,), side, place) for row, keep in zip(rows, found.tolist(), strict=True) if keep]
+
+    def nearest_poles(self, domain: Domain, row: int, side: int) -> list[Boundary]:
+        """Seen from the start, the first place on this side where the drift grows as it pushes back, and then turns."""
+        origin = domain.fold(self.points[:, :1] * 0 if self.starts is None else self.starts[:, :1])
+        line = origin.repeat(1, SCANNED)
+        line[row] -= side * torch.logspace(-DECADES / 2, DECADES / 2, SCANNED, dtype=line.dtype)
+        inward = side * self.coefficients(line)[0][0, 0, row]
+        turns = (inward[:-2] > 0) & (inward[1:-1] > inward[:-2]) & ~(inward[2:] > 0)
+        if not turns.any():
+            return []
+
+        def has_turned(place: float) -> bool:
+            return not side * self._at(origin, [row], place)[0][0, 0] > 0
+
+        first = int(turns.int().argmax())
+        return self.poles(domain, [row], side, _last_before(has_turned, *line[row, first + 1 : first + 3].tolist()))
 
     def is_crossed(self, wall: Boundary, domain: Domain) -> bool:
         return any((wall.gap(y) < 0).any() for y in self.landings(domain.fold(self.points)))
@@ -179,6 +199,9 @@ def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
                 domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
             if domain.boundaries == before:
                 break
+    for side in (LOW, HIGH) if domain.dimension <= MOST_SINGLY else ():
+        added = [wall for row in _open_rows(domain, side) for wall in prober.nearest_poles(domain, row, side)]
+        domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
     kept = [
         wall
         for wall in domain.boundaries
