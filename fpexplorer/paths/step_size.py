@@ -83,10 +83,16 @@ def _rates(equation: Equation, x: Tensor, t: float, unit: Tensor, random: torch.
         moved = x + reach * direction / _length(direction)
         return domain.fold(moved.where(domain.periodic, moved.clamp(domain.low, domain.high)))
 
+    def slope(direction: Tensor) -> Tensor:
+        """A path on a wall that is in the way is nudged backwards."""
+        blocked = ((x <= domain.low) & (direction < 0) | (x >= domain.high) & (direction > 0)).any(-2, keepdim=True)
+        way = torch.where(blocked, -1, 1)
+        return (equation.drift(nudged(way * direction), t) - drift) / (way * reach)
+
     start = clouds.gaussian(x.shape, random)
     directions = [start]
     for _ in range(POWER_ROUNDS):
-        directions.append((equation.drift(nudged(directions[-1]), t) - drift) / reach)
+        directions.append(slope(directions[-1]))
     before, once, twice = directions[-3:]
     twice = twice * _length(once)
     turning = _typical((-(twice * before).sum(-2, keepdim=True) / _length(before)).clamp(min=0).sqrt(), 0.6)

@@ -26,6 +26,7 @@ NEAREST = 1e-4  # in lengths of the core: cells grow geometrically from this dis
 NEAREST_QUIET = 1e-6  # the same where the noise vanishes, on the coarsest mesh
 QUIET = 1e-6  # a variance at a wall below this share of that at the start counts as vanishing
 LARGEST_PECLET = 1e9  # of a cell. It stands in for no diffusion at all between jumps
+RETURNING = 1.5  # in distances from a far end to the core: the longest jump that counts as bringing a path back
 GAUSS_TIMES = 0.5 + np.array([-1, 1]) / 12**0.5  # shares of a step, whose mean is exact for a cubic
 
 
@@ -171,7 +172,7 @@ class Stretch:
         """Whether paths that come near an end that is no exit stay there for good, or for an infinite mean time.
 
         They do if the speed measure, with the density exp(∫b/D)/D, has no less mass in each doubling towards that end.
-        Seen from so far away, jumps that are shorter than the distance add to the drift and the diffusion.
+        Seen from so far away, jumps of up to about that distance add to the drift and the diffusion.
         """
         ladder = np.geomspace(1, 2, 65)
         origin = self.centre if end.open else end.place
@@ -181,7 +182,7 @@ class Stretch:
         distance = torch.from_numpy(np.abs(reach))[None]
         for term in self.equation.jumps:
             moves, rates = term.landings(x, self.equation.inputs(x, 0.0), distance / 100, 1024)
-            moves = moves * (moves.abs() < distance)
+            moves = moves * (moves.abs() < RETURNING * distance)
             drift = drift + (rates * moves).sum(0)[0].numpy()
             diffusion = diffusion + (rates * moves**2).sum(0)[0].numpy() / 2
         growth = np.trapezoid(drift / diffusion, reach) + np.log(reach[-1] / reach[0] * diffusion[0] / diffusion[-1])

@@ -139,11 +139,16 @@ SHOT_INTERVAL = 0.5 + integrate.quad(lambda u: (1 - 0.2 * u) * np.expm1(u) / u, 
         (SHOT_NOISE, 0, TO_ONE, {"t": SHOT_INTERVAL, "x": 1.2}),
         ("dx = dL; L ~ Stable(1)", 0, STRIP, {"t": 1, "abs(x) > 2": 1 / 3}),
         ("dx = dL; L ~ Stable(1.5)", 0.5, STRIP, {"t": 0.75**0.75 / special.gamma(2.5), "abs(x) > 1": 1}),
+        ("dx = dW - x dN; N ~ Poisson(1)", 0, TO_ONE, {"t": np.expm1(2**0.5)}),
     ],
-    ids=["Kou", "Kou with a late stop", "Cramér and Lundberg", "shot noise", "Cauchy", "Getoor"],
+    ids=["Kou", "Kou with a late stop", "Cramér and Lundberg", "shot noise", "Cauchy", "Getoor", "Evans and Majumdar"],
 )
 def test_jumps_need_no_path(equations, start, keys, truths):
     needs_no_path(equations, start, keys, truths, within=0.015)
+
+
+def test_with_no_noise_all_paths_leave_a_wall_and_arrive_together():
+    assert untrained("dx = (2 - x) dt", 0, **TO_ONE).expect_exit("t").value == pytest.approx(np.log(2), rel=1e-3)
 
 
 def test_an_infinite_mean_overshoot_comes_with_a_warning():
