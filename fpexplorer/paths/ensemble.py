@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from itertools import repeat
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor
 from fpexplorer.paths import clouds, faults
 from fpexplorer.paths.crowding import Forecast
 from fpexplorer.paths.effort import Effort
-from fpexplorer.paths.jumping import jumped
+from fpexplorer.paths.jumping import with_jumps
 from fpexplorer.paths.step_size import Pace, choose_pace, step_seconds
 from fpexplorer.paths.stepping import Scheme, Step, Stepper, lost_paths
 from fpexplorer.paths.structure import Structure
@@ -110,7 +112,9 @@ class Ensemble:
         if parts < 2:
             return scheme(x, t, dt, self.increments(dt))
         size = 2 * -(-x.shape[-1] // (2 * parts))  # even, which keeps a family's pairs together
-        steps = [scheme(part.contiguous(), t, dt, self.increments(dt, part)) for part in x.split(size, -1)]
+        per_path = isinstance(dt, Tensor) and dt.shape[-1] > 1
+        pairs = zip(x.split(size, -1), cast(Tensor, dt).split(size, -1) if per_path else repeat(dt), strict=False)
+        steps = [scheme(part.contiguous(), t, own, self.increments(own, part)) for part, own in pairs]
         exits = [step.exits for step in steps if step.exits is not None]
         return Step(torch.cat([step.x for step in steps], -1), torch.cat(exits, -1) if exits else None)
 
@@ -118,29 +122,12 @@ class Ensemble:
         if self.steps < YOUNG_STEPS or self.steps % STEPS_PER_SPREAD == 0:
             self._spread = clouds.spread_of(self.x, self.equation.domain)
         scheme = self.scheme(self._forecast(self.equation, self.x, self.t, dt), self._spread, self.random, implicit)
-        step = self._in_turn(scheme, dt) if self.equation.jumps else self._diffused(scheme, self.x, self.t, dt, halves)
+        if self.equation.jumps:
+            step, self.leapt = with_jumps(scheme, partial(self._diffused, scheme), self.x, self.t, dt)
+        else:
+            step = self._diffused(scheme, self.x, self.t, dt, halves)
         self.waste = sum(step_seconds(self.equation, size, implicit) for size in scheme.pieces) / self.seconds(implicit)
         return step
-
-    def _in_turn(self, scheme: Scheme, dt: Time) -> Step:
-        """Strang's splitting: half a step of the jumps, a whole one of the other terms, and the other half.
-
-        A scheme may also put the jumps inside. A path that has left through an exit stays where it left.
-        """
-        x, exits = self.x, None
-        self.leapt = torch.zeros_like(x[..., :1, :], dtype=torch.bool)
-        for part, (begins, share) in enumerate(((0, 0.5), (0, 1.0), (0.5, 0.5))):
-            t = self.t + begins * duration_of(dt)
-            if (part == 1) == scheme.jumps_inside:
-                step = jumped(scheme.equation, x, t + share * duration_of(dt) / 2, share * dt, self.random)
-                if step.exits is not None:
-                    self.leapt |= (step.exits != 0) & (exits is None or exits == 0)
-            else:
-                step = self._diffused(scheme, x, t, share * dt)
-            lost = lost_paths(self.equation, exits)
-            x = step.x if lost is None else x.where(lost, step.x)
-            exits = step.exits if exits is None or step.exits is None else exits.where(exits != 0, step.exits)
-        return Step(x, exits)
 
     def step(self, dt: Time, implicit: bool = False, halves: Tensor | None = None) -> Tensor | None:
         """One step, in which absorbed paths are not yet replaced. Returns their exits, as a `Step` has them."""

@@ -1,13 +1,17 @@
 """What the terms that jump do to paths, and what they mean for the law."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds
-from fpexplorer.paths.stepping import STOP, Step
+from fpexplorer.paths.stepping import STOP, Scheme, Step, lost_paths
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.problem.stated.boundaries import Time
+from fpexplorer.problem.stated.boundaries import Time, duration_of
+
+SLIVER = 1e-4  # the least share of a step on either side of its jumps, since a step of no length would divide by 0
 
 
 def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Generator) -> Step:
@@ -33,6 +37,31 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
         if wall.reset is not None:
             x[..., wall.rows, :] = x[..., wall.rows, :].masked_fill(beyond, wall.reset)
     return Step(x, exits)
+
+
+def with_jumps(scheme: Scheme, diffused: Callable[..., Step], x: Tensor, t: float, dt: Time) -> tuple[Step, Tensor]:
+    """A step of the other terms that the jumps interrupt, and which paths a jump took out. Those stay where they left.
+
+    Each path is interrupted at a random moment of its own, as by a true jump. One moment for all would leave a comb in
+    the law after jumps to a fixed place. An implicit step, or one with an exit that may move, is cut in the middle.
+    """
+    equation = scheme.equation
+    middle = t + duration_of(dt) / 2
+    first: tuple[float, Time] = t, dt / 2
+    if not (scheme.implicit or (equation.t_end and (equation.domain.moves or equation.stop_level))):
+        shares = torch.rand(len(x), 1, x.shape[-1], generator=scheme.random).to(x).clamp_(SLIVER, 1 - SLIVER)
+        first = middle, shares * dt
+
+    def then(before: Step, after: Step) -> Step:
+        if before.exits is None or after.exits is None:
+            return after
+        lost = lost_paths(equation, before.exits)
+        return Step(torch.where(lost, before.x, after.x), before.exits.where(before.exits != 0, after.exits))
+
+    early = diffused(x, *first)
+    landed = then(early, jumped(equation, early.x, middle, dt, scheme.random))
+    leapt = torch.zeros_like(x[..., :1, :], dtype=torch.bool) if early.exits is None else landed.exits != early.exits
+    return then(landed, diffused(landed.x, middle, dt - first[1])), leapt
 
 
 def require_continuous_law(equation: Equation) -> None:

@@ -27,7 +27,7 @@ MOST_SPLITS = 3  # after that, the drift's move is shortened instead
 NUDGE = 1e-5  # in spreads, for the drift's Jacobian
 UNCONVERGED = 0.1  # in spreads: a last Newton correction of this size calls for shorter steps
 BENT = 3.0  # in spreads: so does this much of a second difference between Runge and Kutta's stages
-WILD = 10.0  # times the spread plus the distance from 0: a kick that is longer is cut short
+WILD = 10.0  # a kick of this many times the spread plus the distance from 0 is wild
 STOP = -1  # the number of the exit through the stop region
 
 
@@ -96,7 +96,7 @@ class Scheme:
     """A way to take a step. `spread` is the cloud's present size, against which a step counts as too rough for a path.
 
     It is called with the Wiener increments over the step's two halves, with shape (2, settings, width, count).
-    Only a steady equation may have a `dt` per setting.
+    A `dt` per setting or per path does not move the clock.
     """
 
     equation: Equation
@@ -106,7 +106,6 @@ class Scheme:
     pieces: list[int] = field(default_factory=list)  # the sizes of the extra steps that rough paths have taken
 
     reach: ClassVar[float]  # the explicit step times the drift's fastest rate, at which the law is right to about 1%
-    jumps_inside: ClassVar[bool] = False  # whether a step with jumps has them between two halves, or round a whole
     implicit_gain: ClassVar[float]  # how much farther implicit steps must get for their cost
 
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
@@ -152,6 +151,16 @@ class Stepper(Scheme):
         # Beyond an absorbing wall a root may be undefined.
         return halfway.clamp(domain.low, domain.high) if domain.absorbing_walls else halfway
 
+    def _cut_if_wild(self, x: Tensor, t: float, kick: Tensor, dw: Tensor) -> Tensor:
+        """Noise alone never sends a path to infinity, but a wild kick to where the next is wilder still would."""
+        room = x.abs().add_(self.spread)
+        wild = kick.abs() > WILD * room
+        if not wild.any():
+            return kick
+        ends = self.equation.domain.fold(torch.stack([x + kick, x - kick]))
+        bearable = (self.equation.noise(ends, t).times(dw).abs() < WILD * kick.abs()).all(0)
+        return torch.where(wild & ~bearable, kick.sign() * room / 2, kick)
+
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
         equation = self.equation
         middle = t + duration_of(dt) / 2
@@ -163,9 +172,8 @@ class Stepper(Scheme):
         halfway = self._noise_point(x, t, move, dw)
         noise = equation.noise(halfway, middle)
         kick = noise.times(dw)
-        if not (equation.additive or solve):  # noise alone never sends a path to infinity, but such kicks would
-            room = x.abs().add_(self.spread)
-            kick = torch.where(kick.abs() > WILD * room, kick.sign() * room / 2, kick)
+        if not (equation.additive or solve):
+            kick = self._cut_if_wild(x, middle, kick, dw)
 
         def calm_from(point: Tensor) -> Tensor:
             own_move = move if point is x else equation.drift(point, t) * dt

@@ -63,7 +63,6 @@ class SplitStepper(Scheme):
 
     reach = 0.3
     implicit_gain = 10.0
-    jumps_inside = True
 
     def _inside(self, x: Tensor) -> Tensor:
         domain = self.equation.domain

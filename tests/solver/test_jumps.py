@@ -74,9 +74,17 @@ def test_a_wall_that_only_jumps_lead_away_from_is_a_natural_one(rest, side):
     assert (side * (solution.even_sample(2**14) - rest)).min() >= 0
 
 
-def test_a_reset_with_no_noise_leaves_no_trace_of_time_steps():
+def test_a_reset_onto_a_wall_with_no_noise_is_solved():
     """The time since the last event is exponential."""
     assert ks(fp.solve(fp.Problem("dx = dt - x dN; N ~ Poisson(1)")).even_sample(2**14), stats.expon()) < 0.003
+
+
+def test_simulated_resets_come_at_any_time_within_a_step():
+    problem = fp.Problem("dx = dt - x dN; N ~ Poisson(1)", t_end=8, initial={"mean": 0})
+    paths = ensemble.Ensemble(problem.equation, ORIGIN.repeat(1, 1, 70_000), torch.Generator().manual_seed(0))
+    for _ in range(80):
+        paths.step(0.1)
+    assert ks(paths.x.flatten().numpy(), stats.expon()) < 0.006
 
 
 def test_a_rest_that_another_jump_passes_is_no_wall():

@@ -25,7 +25,7 @@ Time = float | Tensor
 
 
 def duration_of(dt: Time) -> float:
-    """By how much a step moves the clock. Only a steady equation has a step per setting, and it reads no clock."""
+    """By how much a step moves the clock. One with a length per setting or per path is taken at a single time."""
     return dt if isinstance(dt, float) else 0.0
 
 

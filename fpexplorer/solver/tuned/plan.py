@@ -28,7 +28,7 @@ class Facts(NamedTuple):
 
     gaussian: bool  # the equation is linear, and starts from a Gaussian
     crowd: bool
-    jumps: bool  # a few paths then make a poor start: they miss the rare jumps, and land only at the ends of steps
+    jumps: bool  # a few paths then make a poor start: they miss the rare and the far ones
     steady: bool
     paths: bool  # they may be simulated
     family: bool
