@@ -261,7 +261,7 @@ class Structure:
             or (equation.matrix and equation.dimension > CURL_DIMENSIONS)
         ):
             return None
-        if not self.is_diffusion:
+        if not self.is_diffusion or equation.noise_has_step(points):
             return None
         slope = self._heat_bath_slope(points) or equation.log_slope
         x = points[:, :: 1 + points.shape[1] // CURL_POINTS]

@@ -15,6 +15,7 @@ DECADES = 12  # how far the grid reaches, in powers of ten of the spread
 SEARCH = (1e-40, 70)  # the spread and the decades of the first grid, which knows nothing of the units
 MOST_ROUNDS = 8
 SETTLED = 0.002  # the KS distance between the answers on two grids
+STEEPEST = 0.3  # the rise of Φ across a cell, beyond which its middle does not stand for it in the integral of e^−Φ
 LASTING = 20.0  # in kT: a barrier that holds the law for longer than anyone waits
 LEVELS = np.linspace(0.02, 0.98, 49)
 
@@ -70,6 +71,8 @@ def _table(equation: Equation, edges: np.ndarray, centre: float) -> Table | None
         behind = np.logaddexp.accumulate(terms)
         logs = logs + np.logaddexp(ahead, np.r_[-np.inf, behind[:-1]] - rises.sum())
     masses = np.exp(logs - logs.max())
+    if equation.domain.has_periods and masses[np.abs(rises) > STEEPEST].sum() > SETTLED * masses.sum():
+        return None
     return Table([edges], masses / masses.sum())
 
 

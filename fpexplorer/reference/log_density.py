@@ -108,7 +108,8 @@ def _candidates(equation: Equation, points: Tensor) -> Iterator[LogDensity | Non
     noise = equation.noise(points).values
     origins = [torch.zeros_like(points[:, :1]), points.median(1, keepdim=True).values]
     if not (noise == noise[..., :1]).all():
-        yield from (_along_rays(equation.log_slope, origin, points) for origin in origins)
+        if not equation.noise_has_step(points):
+            yield from (_along_rays(equation.log_slope, origin, points) for origin in origins)
         return
     tensor = equation.noise(points[:, :1]).tensor()[0]
     factor = 2 / tensor[0, 0]

@@ -154,3 +154,22 @@ def test_passages_exits_and_the_rate_are_judged():
     assert "in the survival, above" in message(replace(law, times=1.1 * law.times), rate)
     assert "the passages through the exit" in message(replace(law, absorbed=law.absorbed[:, ::-1]), rate)
     assert "in the rate of absorption, above" in message(law, Rate(1.1 * rate.by_exit, 0.0))
+
+
+def test_a_step_in_the_noise_is_not_vouched_for_in_another_calculus_than_itos():
+    box = {"domain": {"x": {"low": -1, "high": 1}}, "calculus": "stratonovich"}
+    assert "step" in find_reference(fp.Problem("dx = (1 + heaviside(x)) dW", **box).equation).doubt
+    assert not find_reference(fp.Problem("dx = (1 + heaviside(x) sqrt(abs(x))) dW", **box).equation).doubt
+
+
+def test_no_smooth_log_density_is_taken_across_a_step_in_the_noise():
+    """The density is exp(−x²/a)/a, so a quarter of the mass lies on the noisy side. Without the step it is three."""
+    solution = fp.solve(fp.Problem("dx = -x dt + (1 + 2 heaviside(x)) dW1; dy = -y dt + dW2"), budget=1)
+    assert solution.reference().expect("x > 0").value == pytest.approx(0.25, abs=0.02)
+    assert (solution.sample(10_000, seed=0)[:, 0] > 0).mean() < 0.45
+
+
+def test_a_circle_on_which_the_noise_vanishes_has_a_right_reference():
+    """The theta neuron. Its median is from Euler's steps of 0.001."""
+    text = "dx = (0.8 - 1.2 cos(x)) dt + 0.5 (1 + cos(x)) dW; -pi < x < pi periodic"
+    assert np.median(find_reference(fp.Problem(text).equation).cloud(0.0)) == pytest.approx(-0.934, abs=0.02)

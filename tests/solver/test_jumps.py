@@ -92,10 +92,10 @@ def test_a_rest_that_another_jump_passes_is_no_wall():
     assert problem.equation.domain.low.item() == 0
 
 
-def test_a_thin_tail_of_flights_does_not_smear_the_outermost_component():
+@pytest.mark.slow
+def test_far_flights_that_a_steep_well_pulls_back_leave_no_false_peak():
     problem = fp.Problem("dx = (x - x^3) dt + 0.5 dL; L ~ Stable(1.3)", t_end=3, initial={"mean": 0.5})
-    solution = fp.solve(problem)
-    assert max((np.abs(solution.even_sample(2**15, t)) > 5).mean() for t in np.linspace(0.2, 1, 9)) < 0.002
+    assert fp.solve(problem).check().verdict == "accurate"
 
 
 def test_shot_noise_has_a_gamma_law():

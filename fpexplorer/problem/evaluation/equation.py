@@ -311,6 +311,13 @@ class Equation:
             values = slopes.diagonal_divergence(lambda point: self.noise(point, t), x, self._noise_is_own)
         return values.nan_to_num(0, 0, 0).expand_as(x)  # 0·∞ where a square root vanishes
 
+    def noise_has_step(self, x: Tensor, t: float = 0.0) -> bool:
+        """Whether the noise jumps between these points (dimension, count), so that the `divergence` misses a part."""
+        if self.additive:
+            return False
+        among = self.among(x, t)
+        return slopes.has_step(lambda points: among.noise(points, t), x)
+
     def _stratonovich_term(self, x: Tensor, t: Time) -> Tensor:
         """Σ_jk B_jk ∂B_ik/∂x_j, half of which turns a Stratonovich drift into an Itô drift."""
         if not self.matrix:

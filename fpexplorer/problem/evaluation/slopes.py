@@ -19,6 +19,9 @@ from fpexplorer.problem.evaluation.noise import Noise
 from fpexplorer.problem.stated.model import Model
 
 MOST_SYMBOLIC_ENTRIES = 400  # the formulas of a larger matrix cost more than automatic differentiation
+STEP_LINES = 128
+HALVINGS = 44  # of a line, after which even a fourth root changes by less than LEAST_STEP along it
+LEAST_STEP = 0.01  # of the noise's usual size
 
 NoiseAt = Callable[[Tensor], Noise]
 
@@ -100,6 +103,31 @@ def is_own(noise: NoiseAt, x: Tensor) -> bool:
     halves = [(index >> bit) % 2 == side for bit in range(len(x).bit_length()) for side in (0, 1)]
     slopes = (_slope(lambda point: noise(point).values, x, half * x) * ~half for half in halves)
     return not any(slope.nan_to_num().any() for slope in slopes)
+
+
+def has_step(noise: NoiseAt, x: Tensor) -> bool:
+    """Whether the noise jumps somewhere between these points (dimension, count). No derivative shows that.
+
+    Lines between them are halved again and again, and each time the half with the larger change is kept.
+    """
+
+    def entries(points: Tensor) -> Tensor:
+        return noise(points).values.flatten(0, -2).expand(-1, points.shape[-1])
+
+    first = x[:, :: 1 + x.shape[1] // STEP_LINES].double()
+    last = first.roll(1, -1)
+    size = entries(first).abs().nanmean(-1, keepdim=True)
+
+    def change(a: Tensor, b: Tensor) -> Tensor:
+        return ((entries(a) - entries(b)).abs() / size).nan_to_num(0, 0).amax(0)
+
+    for _ in range(HALVINGS):
+        middle = (first + last) / 2
+        earlier = change(first, middle) > change(middle, last)
+        first, last = first.where(earlier, middle), middle.where(earlier, last)
+        if not (change(first, last) > LEAST_STEP).any():
+            return False
+    return True
 
 
 def diagonal_divergence(noise: NoiseAt, x: Tensor, own: bool) -> Tensor:

@@ -72,15 +72,11 @@ class Chart:
         high = self.log_high.minimum(self.fold_high).where(changed, self.fold_high)
         return replace(self.straight_in(changed), fold_low=low, fold_high=high)
 
-    def with_tails_of(self, u: Tensor, known_heavy: bool) -> "Chart":
-        """It pulls in a cloud's heavy tails, and the logarithm's long tail where much mass crowds against a wall.
-
-        A tail that is `known_heavy` may be too thin for the cloud to show.
-        """
+    def with_tails_of(self, u: Tensor) -> "Chart":
+        """It pulls in a cloud's heavy tails, and the logarithm's long tail where much mass crowds against a wall."""
         levels = u.quantile(torch.tensor([0.001, 0.05, 0.25, 0.5, 0.75, 0.95, 0.999], dtype=u.dtype), -1)[..., None]
         lowest, lower, low, middle, high, higher, highest = levels
-        heavy = (highest - lowest > HEAVY_TAILS * (high - low)) | (known_heavy & ~self.folded)
-        heavy &= (high > low) & ~self.logarithmic & ~self.periodic
+        heavy = (highest - lowest > HEAVY_TAILS * (high - low)) & (high > low) & ~self.logarithmic & ~self.periodic
         crowded = (torch.maximum(middle - lowest, highest - middle) > CROWDED_DEPTH) & self.logarithmic
         open_end = torch.where(self.log_high.isinf(), higher, torch.where(self.log_low.isinf(), lower, 0))
         centre = torch.where(self.logarithmic, open_end, middle).median(0).values
