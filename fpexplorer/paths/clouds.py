@@ -49,11 +49,11 @@ def bulk(equation: Equation, x: Tensor, sorted_points: int) -> Tensor:
     return trimmed(x, sorted_points, JUMPERS) if equation.jumps else x
 
 
-def loose_atoms(x: Tensor, domain: Domain) -> Tensor:
-    """For each variable, whether some of the points, but not all, share one value that is on no wall."""
+def atoms(x: Tensor) -> Tensor:
+    """For each variable, the value that some of the points share, but not all. It is NaN if there is none."""
     value = x.mode(-1, keepdim=True).values
     shared = (x == value).double().mean(-1, keepdim=True)
-    return (shared > LEAST_ATOM) & (shared < 1) & (value > domain.low) & (value < domain.high)
+    return value.where((shared > LEAST_ATOM) & (shared < 1), torch.nan)
 
 
 def deviation(x: Tensor) -> Tensor:

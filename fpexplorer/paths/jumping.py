@@ -39,7 +39,9 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
     return Step(x, exits)
 
 
-def with_jumps(scheme: Scheme, diffused: Callable[..., Step], x: Tensor, t: float, dt: Time) -> tuple[Step, Tensor]:
+def with_jumps(
+    scheme: Scheme, diffused: Callable[..., Step], x: Tensor, t: float, dt: Time
+) -> tuple[Step, Tensor | None]:
     """A step of the other terms that the jumps interrupt, and which paths a jump took out. Those stay where they left.
 
     Each path is interrupted at a random moment of its own, as by a true jump. One moment for all would leave a comb in
@@ -53,14 +55,14 @@ def with_jumps(scheme: Scheme, diffused: Callable[..., Step], x: Tensor, t: floa
         first = middle, shares * dt
 
     def then(before: Step, after: Step) -> Step:
-        if before.exits is None or after.exits is None:
-            return after
         lost = lost_paths(equation, before.exits)
+        if lost is None or before.exits is None or after.exits is None:
+            return after
         return Step(torch.where(lost, before.x, after.x), before.exits.where(before.exits != 0, after.exits))
 
     early = diffused(x, *first)
     landed = then(early, jumped(equation, early.x, middle, dt, scheme.random))
-    leapt = torch.zeros_like(x[..., :1, :], dtype=torch.bool) if early.exits is None else landed.exits != early.exits
+    leapt = None if early.exits is None or landed.exits is None else landed.exits != early.exits
     return then(landed, diffused(landed.x, middle, dt - first[1])), leapt
 
 
@@ -78,6 +80,4 @@ def require_continuous_law(equation: Equation) -> None:
 
 def has_atom(equation: Equation, x: Tensor) -> bool:
     """Whether some of a cloud's paths, but not all, share one value of a variable, since they have not jumped yet."""
-    few = x[0, :, : 4 * clouds.SORTED_POINTS]
-    shared = (few == few.mode(-1, keepdim=True).values).double().mean(-1)
-    return bool(equation.jumps) and bool(((shared > clouds.LEAST_ATOM) & (shared < 1)).any())
+    return bool(equation.jumps) and bool(clouds.atoms(x[..., : 4 * clouds.SORTED_POINTS]).isfinite().any())

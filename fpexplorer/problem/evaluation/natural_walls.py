@@ -19,7 +19,8 @@ MOST_SINGLY = 16  # variables that are tried one at a time; more are tried all a
 CLOSE = 1e-9  # a distance from the wall at which the noise follows its leading power
 FAR = 1e15  # and one at which the drift does
 PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a root, and 4 for a proportional noise
-WEAKEST_POLE = 1e-3  # c/a for the drift c/x and the variance a. A smooth drift gives far less at that distance
+WEAKEST_POLE = 1e-3  # c/a for the drift c/x and the variance a. Paths pass a weaker one unhindered
+POLE_GROWTH = 1.9  # of the drift over a halved distance, which is 2 for c/x
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
 SCANNED = 2048  # distances from the start at which a pole is looked for
@@ -110,11 +111,12 @@ class Prober:
         """Mirrors where the drift points inward like one over the distance, or more steeply, against some noise."""
         points = domain.fold(self.points)
         drift, variance = self._at(points, rows, place + side * CLOSE)
-        found = ((side * drift * CLOSE > WEAKEST_POLE * variance) & (variance > 0)).all(1)
-        if found.any():
-            found &= self._at(points, rows, place)[1].gt(0).all(1) & self._chosen(
-                points, rows, side, place, side * drift
-            )
+        if not (found := ((side * drift * CLOSE > WEAKEST_POLE * variance) & (variance > 0)).all(1)).any():
+            return []
+        farther = self._at(points, rows, place + 2 * side * CLOSE)[0]
+        on_it, noise_on_it = self._at(points, rows, place)
+        unbounded = (drift / farther > POLE_GROWTH) & ~((on_it / drift).abs() < 1 / WEAKEST_POLE)
+        found &= (unbounded & (noise_on_it > 0)).all(1) & self._chosen(points, rows, side, place, side * drift)
         return [Reflecting((row,), side, place) for row, keep in zip(rows, found.tolist(), strict=True) if keep]
 
     def nearest_poles(self, domain: Domain, row: int, side: int) -> list[Boundary]:
@@ -180,28 +182,28 @@ def _with_quiet_walls_named(domain: Domain, prober: Prober) -> Domain:
     return replace(domain, boundaries=grouped(boundaries))
 
 
+def _with(domain: Domain, walls: list[Boundary]) -> Domain:
+    return replace(domain, boundaries=grouped([*domain.boundaries, *walls]))
+
+
 def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
     """The declared domain, with its quiet walls known as such, and the undeclared ones that no jump crosses."""
     declared = domain = _with_quiet_walls_named(domain, prober)
     for side in (LOW, HIGH):
         for rows in _groups(_open_rows(domain, side), domain.dimension):
-            domain = replace(
-                domain, boundaries=grouped([*domain.boundaries, *prober.resting_walls(domain, rows, side)])
-            )
+            domain = _with(domain, prober.resting_walls(domain, rows, side))
     for side, place in CANDIDATES:
         for _ in range(ROUNDS):
             before = domain.boundaries
             opposite = domain.high if side == LOW else domain.low
             if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
-                added = prober.walls(domain, rows, side, place, declared=False) + prober.poles(
-                    domain, rows, side, place
-                )
-                domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
+                quiet = prober.walls(domain, rows, side, place, declared=False)
+                domain = _with(domain, quiet + prober.poles(domain, rows, side, place))
             if domain.boundaries == before:
                 break
     for side in (LOW, HIGH) if domain.dimension <= MOST_SINGLY else ():
-        added = [wall for row in _open_rows(domain, side) for wall in prober.nearest_poles(domain, row, side)]
-        domain = replace(domain, boundaries=grouped([*domain.boundaries, *added]))
+        for row in _open_rows(domain, side):
+            domain = _with(domain, prober.nearest_poles(domain, row, side))
     kept = [
         wall
         for wall in domain.boundaries

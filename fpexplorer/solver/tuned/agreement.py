@@ -73,8 +73,10 @@ class Projections:
             ranks = [int(share * few.shape[1]) for share in ONE_SPREAD]
             levels = np.sort(self._values(unrelated).numpy()).T[ranks].astype(float)
             self._blurs = torch.from_numpy(levels[1] - levels[0]).float()[:, None] / 2
-            # A variable itself is seen sharply, unless it has an atom, whose place a fit may miss by a hair.
-            self._blurs[: len(y[self._rows])] *= clouds.loose_atoms(few, self._equation.domain)[self._rows]
+            # A variable itself is seen sharply, unless it has an atom on no wall, whose place a fit may miss by a hair.
+            atoms = clouds.atoms(few)
+            loose = (atoms > self._equation.domain.low) & (atoms < self._equation.domain.high)
+            self._blurs[: len(y[self._rows])] *= loose[self._rows]
             self._seen = np.flatnonzero(levels[1] - levels[0] > clouds.POINT + 1e-6 * np.abs(levels[1]))
             ordered = self._ordered(paths)
         self._levels = ordered[:, ((np.arange(LEVELS) + 0.5) * ordered.shape[1] / LEVELS).astype(int)]
