@@ -47,7 +47,7 @@ def _shuffled(count: int, device: torch.device) -> Tensor:
 def _kept_order(count: int, random: torch.Generator) -> Tensor:
     """One shuffle that is read from a random place, which is far faster for a count that recurs."""
     shift = torch.randint(count, (), generator=random)
-    return _shuffled(count, shift.device).roll(int(shift))
+    return _shuffled(count, shift.device)[torch.arange(count) - shift]  # `roll` would wait for the device
 
 
 def _stratified(like: Tensor, random: torch.Generator, order: Callable = _fresh_order) -> Tensor:

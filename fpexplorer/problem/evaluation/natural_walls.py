@@ -21,6 +21,7 @@ FAR = 1e15  # and one at which the drift does
 PROPORTIONAL = 3.0  # the variance's growth over a doubled distance is 2 for a root, and 4 for a proportional noise
 WEAKEST_POLE = 1e-3  # c/a for the drift c/x and the variance a. Paths pass a weaker one unhindered
 POLE_GROWTH = 1.9  # of the drift over a halved distance, which is 2 for c/x
+POLE_HEIGHT = 1e3  # the least drift on a pole that rounding has missed, over that at the distance CLOSE
 DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
 SCANNED = 2048  # distances from the start at which a pole is looked for
@@ -115,7 +116,7 @@ class Prober:
             return []
         farther = self._at(points, rows, place + 2 * side * CLOSE)[0]
         on_it, noise_on_it = self._at(points, rows, place)
-        unbounded = (drift / farther > POLE_GROWTH) & ~((on_it / drift).abs() < 1 / WEAKEST_POLE)
+        unbounded = (drift / farther > POLE_GROWTH) & ~((on_it / drift).abs() < POLE_HEIGHT)
         found &= (unbounded & (noise_on_it > 0)).all(1) & self._chosen(points, rows, side, place, side * drift)
         return [Reflecting((row,), side, place) for row, keep in zip(rows, found.tolist(), strict=True) if keep]
 

@@ -19,7 +19,7 @@ from fpexplorer.problem.evaluation.noise import Noise
 from fpexplorer.problem.stated.model import Model
 
 MOST_SYMBOLIC_ENTRIES = 400  # the formulas of a larger matrix cost more than automatic differentiation
-STEP_LINES = 128
+STEP_LINES = 128  # between points of a cloud, so that some cross a step with a few percent of the mass beyond it
 HALVINGS = 44  # of a line, after which even a fourth root changes by less than LEAST_STEP along it
 LEAST_STEP = 0.01  # of the noise's usual size
 

@@ -27,7 +27,7 @@ NOISE_SECONDS = 10.0
 
 QUICK_GROWTH = 10.0  # of the step, from a start that is nearly right
 WATCHED_GROWTH = 1.6  # from noise, where the way to the answer is worth seeing
-BLOB_POINTS = 8192
+BLOB_POINTS = 8192  # which place the blob to about 1% of its width
 LOGARITHMIC_BLOB = 0.3  # its width round a point in a logarithm, where the usual 1 would shift the mean
 FINISHING_STEPS = 10
 ANCHORED_STEP = 100.0  # in the long waves' own time: too short to shift shares that are known from elsewhere

@@ -33,8 +33,10 @@ def add_feedback(rates: Tensor, waves: PlaneWaves, u: Tensor, t: float, masses: 
     x = waves.chart_at(t).inverse(u)
     equation = waves.equation.among(x, t, shares[..., 0])
     present = rates @ shares
-    own_gains = gains(waves.equation, x, t, shares[..., 0])
-    implicit = {name: (own_gains[name, name][0] < 0) | (equation.t_end is not None) for name in equation.means}
+    implicit = {name: torch.ones_like(mean, dtype=torch.bool) for name, mean in equation.means.items()}
+    if equation.t_end is None:
+        own_gains = gains(waves.equation, x, t, shares[..., 0])
+        implicit = {name: own_gains[name, name][0] < 0 for name in equation.means}
     for name, values in equation.averaged(x, t).items():
         mean = equation.means[name]
         for row in torch.eye(mean.shape[-2], dtype=u.dtype)[..., None]:
