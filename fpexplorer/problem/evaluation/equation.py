@@ -82,6 +82,11 @@ class Equation:
             drifts = [probed.drift(x, t) for t in times]
             return torch.stack(drifts), torch.stack([probed.noise(x, t).variances().expand_as(x) for t in times])
 
+        def first_drift(points: Tensor) -> Tensor:
+            probed = self._at_first_setting()
+            probed.means = probed._means_over(self.example, 0.0, None)
+            return probed.drift(points, times[0])
+
         def landings(points: Tensor) -> list[Tensor]:
             x = points.expand(batch, -1, -1)
             return [x + move for t in times for term in self.jumps for move in term.extreme_moves(x, self.inputs(x, t))]
@@ -91,7 +96,7 @@ class Equation:
         if self.initial is not None:
             starts = self.model.domain.fold(self.initial.push(z)).movedim(-2, 0).flatten(1)
         points = z * torch.logspace(-2, 2, PROBES, dtype=torch.float64)
-        return with_natural_walls(self.model.domain, Prober(coefficients, landings, points, starts))
+        return with_natural_walls(self.model.domain, Prober(coefficients, first_drift, landings, points, starts))
 
     @property
     def stop_level(self) -> Callable[[Tensor, Time], Tensor] | None:
@@ -214,6 +219,9 @@ class Equation:
         other.initial = initial or self.initial
         return other
 
+    def _at_first_setting(self) -> "Equation":
+        return self.at({name: value.flatten()[0] for name, value in self.settings.items()})
+
     def to(self, device: torch.device) -> "Equation":
         """The same equation for clouds on another device."""
         dtype = torch.float32 if torch.device(device).type == "mps" else torch.float64  # Apple's GPUs have no doubles
@@ -295,8 +303,7 @@ class Equation:
 
     @cached_property
     def _noise_is_own(self) -> bool:
-        settings = {name: value.flatten()[0] for name, value in self.settings.items()}
-        single = self.at(settings)
+        single = self._at_first_setting()
         return slopes.is_own(lambda x: single.noise(x, (self.t_end or 0) * PROBED_TIMES[1]), self.example)
 
     def divergence(self, x: Tensor, t: Time = 0.0) -> Tensor:

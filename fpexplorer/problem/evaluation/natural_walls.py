@@ -50,11 +50,12 @@ def _open_rows(domain: Domain, side: int) -> list[int]:
 class Prober:
     """`coefficients` gives the drift and the noise's variances (..., dimension, count) at several times and settings.
 
-    `landings` gives the ends of the longest jumps from some points. `starts` are points from the initial law, if there
-    is one, and `points` are any points.
+    `first_drift` is the drift at the first of them alone, and `landings` gives the ends of the longest jumps. `starts`
+    are points from the initial law, if there is one, and `points` are any points.
     """
 
     coefficients: DriftAndVariances
+    first_drift: Callable[[Tensor], Tensor]
     landings: Callable[[Tensor], list[Tensor]]
     points: Tensor
     starts: Tensor | None
@@ -111,9 +112,10 @@ class Prober:
     def poles(self, domain: Domain, rows: list[int], side: int, place: float) -> list[Boundary]:
         """Mirrors where the drift points inward like one over the distance, or more steeply, against some noise."""
         points = domain.fold(self.points)
-        drift, variance = self._at(points, rows, place + side * CLOSE)
-        if not (found := ((side * drift * CLOSE > WEAKEST_POLE * variance) & (variance > 0)).all(1)).any():
-            return []
+        for tried in (points[:, :1], points):  # one point rules out most equations
+            drift, variance = self._at(tried, rows, place + side * CLOSE)
+            if not (found := ((side * drift * CLOSE > WEAKEST_POLE * variance) & (variance > 0)).all(1)).any():
+                return []
         farther = self._at(points, rows, place + 2 * side * CLOSE)[0]
         on_it, noise_on_it = self._at(points, rows, place)
         unbounded = (drift / farther > POLE_GROWTH) & ~((on_it / drift).abs() < POLE_HEIGHT)
@@ -125,7 +127,7 @@ class Prober:
         origin = domain.fold(self.points[:, :1] * 0 if self.starts is None else self.starts[:, :1])
         line = origin.repeat(1, SCANNED)
         line[row] -= side * torch.logspace(-DECADES / 2, DECADES / 2, SCANNED, dtype=line.dtype)
-        inward = side * self.coefficients(line)[0][0, 0, row]
+        inward = side * self.first_drift(line)[row]
         turns = (inward[:-2] > 0) & (inward[1:-1] > inward[:-2]) & ~(inward[2:] > 0)
         if not turns.any():
             return []
