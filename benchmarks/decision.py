@@ -7,7 +7,7 @@ import pyddm
 
 import fpexplorer as fp
 from benchmarks.report import header, row, timed
-from fpexplorer.paths.passages import Passages
+from fpexplorer.passages.simulated import Passages
 from fpexplorer.reference import find_reference
 
 T_END = 2.0

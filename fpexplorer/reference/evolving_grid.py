@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from fpexplorer.passages.law import PassageLaw, stops_on_walls
+from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.paths.exits import exits_of, wall_places
-from fpexplorer.paths.passage_law import PassageLaw, stops_on_walls
-from fpexplorer.paths.stops import NO_EXIT, Stops
 from fpexplorer.reference import volumes
 from fpexplorer.reference.axes import OPEN_MASS, Axis, axis_for, rim_mass
 from fpexplorer.reference.laws import cloud_size, start_law

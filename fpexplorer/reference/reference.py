@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fpexplorer.paths.passage_law import PassageLaw, Rate
+from fpexplorer.passages.law import PassageLaw, Rate
 from fpexplorer.problem import Equation
 from fpexplorer.reference.laws import Law, cloud_size, start_law
 from fpexplorer.reference.views import Views

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fpexplorer.paths.passage_law import PassageLaw, Rate, passage_distances
+from fpexplorer.passages.law import PassageLaw, Rate, passage_distances
 from fpexplorer.problem import Equation
 from fpexplorer.reference.reference import Reference
 from fpexplorer.reference.table import Table

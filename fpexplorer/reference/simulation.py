@@ -5,12 +5,12 @@ from collections import deque
 import numpy as np
 import torch
 
+from fpexplorer.passages.simulated import Passages
 from fpexplorer.paths import cells
 from fpexplorer.paths.crowding import steady_paths
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.jumping import has_atom
 from fpexplorer.paths.mixing import Snapshots
-from fpexplorer.paths.passages import Passages
 from fpexplorer.paths.settling import BLOCK, SteadyEnsemble
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.structure import Structure

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from fpexplorer.passages.law import PassageLaw, Rate, stops_on_walls
 from fpexplorer.paths.exits import resets, wall_places
-from fpexplorer.paths.passage_law import PassageLaw, Rate, stops_on_walls
 from fpexplorer.problem import Equation
 from fpexplorer.reference import volumes
 from fpexplorer.reference.axes import Axis, fitted_axes

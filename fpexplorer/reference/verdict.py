@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpexplorer.passages.law import passage_distances
 from fpexplorer.paths.exits import exits_of
-from fpexplorer.paths.passage_law import passage_distances
 from fpexplorer.reference.crowd import orientation
 from fpexplorer.reference.dependence import dependence_distances
 from fpexplorer.reference.peaks import DensityError, density_error

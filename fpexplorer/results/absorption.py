@@ -9,10 +9,10 @@ import torch
 
 from fpexplorer import limits
 from fpexplorer.errors import ProblemError, shown, suggestion
+from fpexplorer.passages.density import density, density_error
+from fpexplorer.passages.law import PassageLaw, Rate
+from fpexplorer.passages.stops import NO_EXIT, Observable, Stops
 from fpexplorer.paths.exits import exits_of
-from fpexplorer.paths.passage_density import density, density_error
-from fpexplorer.paths.passage_law import PassageLaw, Rate
-from fpexplorer.paths.stops import NO_EXIT, Observable, Stops
 from fpexplorer.problem import Equation, Problem
 from fpexplorer.problem.evaluation.coefficients import evaluator
 from fpexplorer.problem.reading import entries

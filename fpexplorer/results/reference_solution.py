@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from fpexplorer import limits
+from fpexplorer.passages.law import PassageLaw, Rate
 from fpexplorer.paths.exits import require_start
-from fpexplorer.paths.passage_law import PassageLaw, Rate
 from fpexplorer.problem import Equation, Problem
 from fpexplorer.problem.reading import entries
 from fpexplorer.problem.stated.observables import fraction_of

@@ -16,8 +16,8 @@ from fpexplorer import formula, limits
 from fpexplorer.errors import ProblemError, shown, suggestion
 from fpexplorer.files import storage
 from fpexplorer.files.storage import Trained
-from fpexplorer.paths.backward import BestPassages
-from fpexplorer.paths.passage_law import PassageLaw, Rate
+from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.law import PassageLaw, Rate
 from fpexplorer.problem import Equation, Problem
 from fpexplorer.problem.reading import entries
 from fpexplorer.problem.stated.observables import fraction_of

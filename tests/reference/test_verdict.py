@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import fpexplorer as fp
-from fpexplorer.paths.passage_law import Rate
+from fpexplorer.passages.law import Rate
 from fpexplorer.reference import Candidate, Reference, find_reference, judge
 from fpexplorer.reference.laws import CloudLaw
 from tests.laws import TURN, line

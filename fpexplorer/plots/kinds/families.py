@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from fpexplorer.errors import ProblemError, shown, suggestion
-from fpexplorer.paths.passage_law import PassageLaw
-from fpexplorer.paths.passages import Passages
-from fpexplorer.paths.stops import NO_EXIT
+from fpexplorer.passages.law import PassageLaw
+from fpexplorer.passages.simulated import Passages
+from fpexplorer.passages.stops import NO_EXIT
 from fpexplorer.plots import palette, shapes
 from fpexplorer.plots.figure import Figure, Image, Mark, PlotAxis
 from fpexplorer.plots.kinds.clouds import BINS

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fpexplorer.paths.crossings import Crossings
+from fpexplorer.passages.crossings import Crossings
+from fpexplorer.passages.law import PassageLaw, Rate, extended
+from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of
-from fpexplorer.paths.passage_law import PassageLaw, Rate, extended
-from fpexplorer.paths.stops import NO_EXIT, Stops
 
 LEAST_PATHS = 2**15  # that are followed while most survive
 TAIL_PATHS = 2048  # fewer survivors than this are doubled

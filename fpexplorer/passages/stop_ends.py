@@ -8,7 +8,7 @@ import torch
 
 from fpexplorer import formula
 from fpexplorer.formula.tree import COMPARISONS, Node, call, fold, number, ordered
-from fpexplorer.paths.chain import Unsuited
+from fpexplorer.passages.chain import Unsuited
 from fpexplorer.problem.evaluation.coefficients import evaluator
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.stopping import level_of

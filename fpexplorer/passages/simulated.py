@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fpexplorer.passages.cohort import LEAST_PATHS, Cohort, exit_shares
+from fpexplorer.passages.crossings import Crossings
+from fpexplorer.passages.law import PassageLaw, Rate
+from fpexplorer.passages.stop_ends import spans_of, with_sharp_switches
 from fpexplorer.paths import clouds
-from fpexplorer.paths.cohort import LEAST_PATHS, Cohort, exit_shares
-from fpexplorer.paths.crossings import Crossings
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of, hides_crossings, require_start, resets, sweeping_step, without_reset
 from fpexplorer.paths.forcing import abrupt_times
-from fpexplorer.paths.passage_law import PassageLaw, Rate
 from fpexplorer.paths.settling import BLOCK, SteadyEnsemble
 from fpexplorer.paths.splitting import event_rates
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.stepping import Scheme, Step, Stepper, lost_paths
-from fpexplorer.paths.stop_ends import spans_of, with_sharp_switches
 from fpexplorer.paths.survivors import MOST_ABSORBED, Survivors, first_step, nearness, opened
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import announce, found_once

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from fpexplorer.paths.chain import Chain, Unsuited
-from fpexplorer.paths.crossings import on_exits
+from fpexplorer.passages.chain import Chain, Unsuited
+from fpexplorer.passages.crossings import on_exits
+from fpexplorer.passages.jump_chain import JumpChain, overshoot_edges
+from fpexplorer.passages.law import PassageLaw, stops_on_walls
+from fpexplorer.passages.stops import GOLDEN, NO_EXIT, Stops
+from fpexplorer.passages.stretch import SIDES, Stretch
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.forcing import abrupt_times
-from fpexplorer.paths.jump_chain import JumpChain, overshoot_edges
-from fpexplorer.paths.passage_law import PassageLaw, stops_on_walls
-from fpexplorer.paths.stops import GOLDEN, NO_EXIT, Stops
-from fpexplorer.paths.stretch import SIDES, Stretch
 from fpexplorer.problem.stated.boundaries import Unreachable
 from fpexplorer.work import checkpoint
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fpexplorer as fp
-from fpexplorer.paths import passages
-from fpexplorer.paths.backward import BestPassages
-from fpexplorer.paths.passage_law import PassageLaw, passage_distances
-from fpexplorer.paths.passages import Passages
+from fpexplorer.passages import simulated
+from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.law import PassageLaw, passage_distances
+from fpexplorer.passages.simulated import Passages
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.survivors import Survivors, opened
 from fpexplorer.reference.scheme import SplitStepper
@@ -64,7 +64,7 @@ def test_an_oscillator_does_not_swing_past_a_wall_unseen():
 
 @pytest.mark.slow
 def test_a_wall_that_is_never_reached_is_said_to_be(monkeypatch):
-    monkeypatch.setattr(passages, "RATE_SECONDS", 0.2)
+    monkeypatch.setattr(simulated, "RATE_SECONDS", 0.2)
     never = fp.Problem("dx = -x dt + dW \n dy = -y dt", initial=POINT, domain={"y": absorbing(high=1)["x"]})
     law = Passages(never.equation, 0).law
     assert "no simulated path was absorbed" in law.doubt
@@ -169,7 +169,7 @@ def test_simulated_paths_leave_on_a_curved_surface_at_the_right_places():
 
 def test_the_error_of_simulated_paths_covers_steps_that_are_too_long(monkeypatch):
     for name, value in {"END_STEPS": (4, 4), "MOST_ABSORBED": 0.5, "AGE_SHARE": 10}.items():
-        monkeypatch.setattr(passages, name, value)
+        monkeypatch.setattr(simulated, name, value)
     problem = fp.Problem("dx = dW", t_end=1, initial=POINT, domain=absorbing(high="1 + 3t^2 - 3t"))
     truth = BestPassages(problem.equation, 0).law.mean(at_stops(problem, "t"))[0]
     law = Passages(problem.equation, 0).law

@@ -12,15 +12,15 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from fpexplorer.paths.chain import Unsuited
+from fpexplorer.passages.chain import Unsuited
+from fpexplorer.passages.law import RIVAL_SHARES, PassageLaw, Rate, passage_distances
+from fpexplorer.passages.propagation import CELLS, LOST, RATE_ROUNDING, Leg, Propagator
+from fpexplorer.passages.simulated import Passages
+from fpexplorer.passages.stop_ends import INSTANT, Span, StopLevel, free_point, spans_of
+from fpexplorer.passages.stops import NO_EXIT, Stops
+from fpexplorer.passages.stretch import Stretch, quantile
+from fpexplorer.passages.window import window_in
 from fpexplorer.paths.exits import exits_of, require_start, resets
-from fpexplorer.paths.passage_law import RIVAL_SHARES, PassageLaw, Rate, passage_distances
-from fpexplorer.paths.passages import Passages
-from fpexplorer.paths.propagation import CELLS, LOST, RATE_ROUNDING, Leg, Propagator
-from fpexplorer.paths.stop_ends import INSTANT, Span, StopLevel, free_point, spans_of
-from fpexplorer.paths.stops import NO_EXIT, Stops
-from fpexplorer.paths.stretch import Stretch, quantile
-from fpexplorer.paths.window import window_in
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import found_once
 

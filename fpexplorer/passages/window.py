@@ -16,9 +16,9 @@ from itertools import count
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from fpexplorer.paths.chain import Unsuited
-from fpexplorer.paths.stop_ends import INSTANT, SCANNED_TIMES, TABULATED_TIMES, Span
-from fpexplorer.paths.stretch import SIDES, End, Stretch
+from fpexplorer.passages.chain import Unsuited
+from fpexplorer.passages.stop_ends import INSTANT, SCANNED_TIMES, TABULATED_TIMES, Span
+from fpexplorer.passages.stretch import SIDES, End, Stretch
 
 REACH = 8.0  # in standard deviations, from the mean to either end
 LEAST_VARIANCE = 0.01  # of the last one. It is added to all, since a start may be a point

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy import linalg
 
-from fpexplorer.paths.chain import Chain, Unsuited
-from fpexplorer.paths.stretch import SIDES, Stretch
+from fpexplorer.passages.chain import Chain, Unsuited
+from fpexplorer.passages.stretch import SIDES, Stretch
 from fpexplorer.problem.evaluation.jumps import Jumps
 from fpexplorer.work import checkpoint
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fpexplorer.passages.stops import Stops
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.stepping import STOP
-from fpexplorer.paths.stops import Stops
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Time
 

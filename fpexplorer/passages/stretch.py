@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from fpexplorer.paths.chain import Chain, Unsuited
+from fpexplorer.passages.chain import Chain, Unsuited
+from fpexplorer.passages.stop_ends import INSTANT, SCANNED, Span, StopEnds, StopLevel
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.stepping import STOP
-from fpexplorer.paths.stop_ends import INSTANT, SCANNED, Span, StopEnds, StopLevel
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import HIGH, LOW, Absorbing, Boundary, Quiet, Unreachable
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import fpexplorer as fp
-from fpexplorer.paths.backward import Backward, BestPassages
-from fpexplorer.paths.chain import Unsuited
-from fpexplorer.paths.passages import Passages
+from fpexplorer.passages.backward import Backward, BestPassages
+from fpexplorer.passages.chain import Unsuited
+from fpexplorer.passages.simulated import Passages
 from fpexplorer.results.absorption import at_stops
 from tests.exits import POINT, STRIP, TO_ONE, absorbing, covers, mean_time, untrained
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from fpexplorer.paths.stops import NO_EXIT, NODES, Observable, Stops
+from fpexplorer.passages.stops import NO_EXIT, NODES, Observable, Stops
 
 LATE_TIMES = 200  # at which a law is tabulated, between the end of its simulation and t_end
 DOUBTFUL_SURVIVAL = 0.005  # a larger share that was not followed to its end would show in the verdict

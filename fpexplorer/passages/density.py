@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from fpexplorer.paths.passage_law import PassageLaw
-from fpexplorer.paths.stop_ends import INSTANT
-from fpexplorer.paths.stops import Stops
+from fpexplorer.passages.law import PassageLaw
+from fpexplorer.passages.stop_ends import INSTANT
+from fpexplorer.passages.stops import Stops
 
 SMOOTHED = 0.1  # for a simulated density, steps are merged until they hold this share of the absorbed or the survivors
 LATE_WINDOWS = 100  # each of which holds that share of the survivors, after the simulation's end
