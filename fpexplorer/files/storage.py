@@ -30,7 +30,7 @@ from fpexplorer.solver.parameter_grid import read_over
 from fpexplorer.solver.sampler import Sampler
 from fpexplorer.solver.weak.adversary import Adversary
 
-VERSION = 3
+VERSION = 4
 MOST_REMARKS = 10
 REMARK_LENGTH = 500
 

@@ -14,6 +14,7 @@ from fpexplorer.solver.networks.autoregressive import HEADS, SIGNALS, Autoregres
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import FrameTable
 from fpexplorer.solver.networks.invariants import Invariants
+from fpexplorer.solver.networks.orbit import MOST_TURNS, Orbit
 from fpexplorer.solver.networks.polynomials import MOST_DEGREE, Polynomials
 from fpexplorer.solver.networks.riding import Piece
 from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
@@ -39,6 +40,8 @@ def tensors_of(sampler: TunedSampler) -> dict[str, Tensor]:
         tensors |= {f"piece.{i}.{name}": value for name, value in piece.tensors().items()}
     if sampler.radii is not None:
         tensors["radii"] = sampler.radii
+    if sampler.orbit is not None:
+        tensors["orbit"] = sampler.orbit.moves
     if sampler.invariants is not None:
         tensors |= {"invariants.dependent": sampler.invariants.dependent, "invariants.table": sampler.invariants.table}
     return tensors
@@ -85,8 +88,14 @@ def _network(tensors: dict[str, Tensor], parameters: int) -> Autoregressive:
         return Autoregressive(parents, context_size, width, tensors["network.last"].shape[1] // HEADS, summaries)
 
 
+def _orbit(moves: Tensor) -> Orbit:
+    if not (0 < len(moves) <= 2 * MOST_TURNS and (moves[:, 0].abs() == 1).all()):
+        raise ValueError("its symmetries are no signs and turns")
+    return Orbit(moves)
+
+
 def read_sampler(header: dict[str, Any], tensors: dict[str, Tensor], problem: Problem) -> TunedSampler:
-    """Of version 2 or 3. The later one only adds to the earlier."""
+    """Of version 2, 3 or 4. Each only adds to the one before."""
     over = header["over"]
     facts = header["shape"]
     n = problem.equation.dimension
@@ -104,6 +113,7 @@ def read_sampler(header: dict[str, Any], tensors: dict[str, Tensor], problem: Pr
         invariants=invariants,
         network=_network(tensors, len(over)) if "network.parents" in tensors else None,
         radii=tensors.get("radii"),
+        orbit=_orbit(tensors["orbit"]) if "orbit" in tensors else None,
         pieces=pieces,
         linear=bool(facts.get("linear")),
         on_surface=bool(facts.get("on_surface")),

@@ -201,6 +201,15 @@ class Structure:
         tried = [_flipped, _rolled] if equation.dimension > 1 else [_flipped]
         return [symmetry for symmetry in tried if self._commutes(_MOVES[symmetry])]
 
+    @property
+    def flips(self) -> bool:
+        return _flipped in self.symmetries
+
+    @property
+    def like_sites(self) -> int:
+        """The number of variables if they form a ring that may be turned, and else 1."""
+        return self.equation.dimension if _rolled in self.symmetries else 1
+
     def _keeps_drift(self, move: Callable[[Tensor], Tensor], x: Tensor) -> bool:
         here, there = self.equation.drift(torch.stack([x, move(x)]), self._times[-1])
         return not ((move(here) - there).abs() > CLOUD_ROUNDING * there.abs().amax((-2, -1), keepdim=True)).any()

@@ -14,6 +14,7 @@ from fpexplorer.solver.networks.autoregressive import Autoregressive, context_of
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame, FrameTable, lower_root
 from fpexplorer.solver.networks.mixture import Mixture
+from fpexplorer.solver.networks.orbit import Orbit
 from fpexplorer.solver.networks.polynomials import Polynomials
 from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.parameter_grid import ParameterGrid
@@ -49,6 +50,7 @@ def random_sampler(kinds, seed, autoregressive):
     else:
         table = 0.3 * torch.randn(1, 5, (n + 1) * (n + 2) // 2, generator=random, dtype=torch.float64)
         table[..., 1 + n : 1 + 2 * n] -= 0.5
+    alike = autoregressive and len(set(kinds)) == 1
     return TunedSampler(
         equation,
         Polynomials([], 0),
@@ -56,6 +58,7 @@ def random_sampler(kinds, seed, autoregressive):
         (TimeNode(0.0, frame, table),),
         network=network,
         radii=radii,
+        orbit=Orbit.of(flips=kinds[0] == "periodic", sites=n) if alike and seed % 3 else None,
     )
 
 
@@ -123,8 +126,31 @@ def test_each_site_of_a_ring_sees_its_neighbours_and_the_last_ones_see_the_first
     x = torch.randn(1, 16, 256, generator=task.random).double()
     parents = likelihood.choose_parents(task, x, 0.0).tolist()
     assert parents[8][:3] == [7, 6, 5]
-    assert 0 not in parents[8]
     assert {14, 0} <= set(parents[15])
+
+
+@given(st.integers(2, 70), st.booleans(), st.integers(0, 99))
+def test_an_orbit_takes_each_sample_from_one_of_its_origins_and_leaves_each_variable_its_own_noise(sites, flips, seed):
+    random = torch.Generator().manual_seed(seed)
+    orbit = Orbit.of(flips, sites)
+    z = torch.randn(2 * sites, 5, generator=random)
+    picks = torch.rand(5, generator=random)
+    assert torch.equal(orbit.push(lambda noise, _: noise[:sites], sites, z, picks), z[:sites])
+    origins = torch.stack(orbit.origins(orbit.push(lambda *_: z[:sites], sites, z, picks)))
+    assert (origins == z[:sites]).all(1).any(0).all()
+
+
+def test_a_network_gets_the_symmetries_of_its_equation_and_no_others():
+    def heights(drift):
+        solution = fp.solve(fp.Problem(dimension=5, drift=drift, noise=1), steps=1, budget=1)
+        x = np.array([0.9, 0.2, -0.4, 0.1, -0.3])
+        return solution.density([x, np.roll(x, 2), -x])
+
+    plain, turned, flipped = heights("roll(x, 1) - x - x^3")
+    assert [turned, flipped] == pytest.approx([plain, plain], rel=1e-5)
+    plain, turned, flipped = heights("1 + roll(x, 1) - x - x^3")
+    assert turned == pytest.approx(plain, rel=1e-5)
+    assert flipped < plain / 2
 
 
 def test_a_variable_with_no_gradient_of_its_own_learns_from_the_others():

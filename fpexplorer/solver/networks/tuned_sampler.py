@@ -19,6 +19,7 @@ from fpexplorer.solver.networks.frame import NO_SPREAD, Frame, FrameTable, assem
 from fpexplorer.solver.networks.invariants import Invariants
 from fpexplorer.solver.networks.mixture import Mixture, MixtureLaw, blended, widest_allowed
 from fpexplorer.solver.networks.moments import Moments, carried
+from fpexplorer.solver.networks.orbit import Orbit
 from fpexplorer.solver.networks.polynomials import Polynomials, lagrange_weights
 from fpexplorer.solver.networks.radial import RadialLaw
 from fpexplorer.solver.networks.riding import Piece
@@ -189,6 +190,7 @@ class TunedSampler:
     invariants: Invariants | None = None
     network: Autoregressive | None = None
     radii: Tensor | None = None  # the table of a radial layer after the network
+    orbit: Orbit | None = None  # the last layer. It reads the picks, for which the network has no use
     pieces: tuple[Piece, ...] = ()
     linear: bool = False
     on_surface: bool = False
@@ -278,8 +280,10 @@ class TunedSampler:
 
     @torch.no_grad()
     def push(self, z: Tensor, picks: Tensor, start: Tensor | None, time: float, setting: np.ndarray) -> Tensor:
-        return self.at(time, setting).push(z, picks)
+        inner = self.at(time, setting).push
+        return inner(z, picks) if self.orbit is None else self.orbit.push(inner, self.equation.dimension, z, picks)
 
     @torch.no_grad()
     def density(self, points: Tensor, time: float, setting: np.ndarray) -> Tensor:
-        return self.at(time, setting).density(points, self.noise_width)
+        origins = [points] if self.orbit is None else self.orbit.origins(points)
+        return torch.stack([self.at(time, setting).density(x, self.noise_width) for x in origins]).mean(0)

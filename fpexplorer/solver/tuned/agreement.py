@@ -24,7 +24,7 @@ SETTINGS = 9  # of a family: its middle and its corners come first
 VALUE_SECONDS = 1.2e-8  # nominal, for one view of one point
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _noise(rows: int, count: int) -> tuple[Tensor, Tensor]:
     z = even_normals(rows + 1, count)
     return z[1:], torch.special.ndtr(z[0])
@@ -35,12 +35,16 @@ def _blur() -> Tensor:
     return BLUR * torch.randn(MOST_NUMBERS, generator=torch.Generator().manual_seed(0))
 
 
-def even_samples(task: Task, sampler: TunedSampler, t: float, setting: np.ndarray) -> Tensor:
-    """With shape (dimension, count), on the CPU."""
+def _sample_count(task: Task) -> int:
     wanted = min(SAMPLES * task.generosity, MOST_NUMBERS / task.equation.dimension)
-    count = SOBOL_BLOCK * math.ceil(wanted / SOBOL_BLOCK) if wanted > SOBOL_BLOCK else 2 ** round(math.log2(wanted))
+    return SOBOL_BLOCK * math.ceil(wanted / SOBOL_BLOCK) if wanted > SOBOL_BLOCK else 2 ** round(math.log2(wanted))
+
+
+def even_samples(task: Task, sampler: TunedSampler, t: float, setting: int = 0, count: int | None = None) -> Tensor:
+    """At one of the grid's settings, with shape (dimension, count), on the CPU."""
     with on_cpu():
-        return sampler.push(*_noise(sampler.noise_width, count), None, task.fraction(t), setting)
+        noise = _noise(sampler.noise_width, count or _sample_count(task))
+        return sampler.push(*noise, None, task.fraction(t), task.grid.settings[setting])
 
 
 class Projections:
@@ -53,8 +57,8 @@ class Projections:
     def __init__(self, task: Task, paths: Tensor, t: float, setting: int = 0) -> None:
         self._task = task
         self._t = t
-        self._setting = task.grid.settings[setting]
-        self._equation = equation_at(task.grid.equation, self._setting[None])
+        self._setting = setting
+        self._equation = equation_at(task.grid.equation, task.grid.settings[setting, None])
         n = len(paths)
         self._rows = slice(None, None, -(-n // MOST_ROWS))
         with on_cpu():
@@ -65,7 +69,8 @@ class Projections:
             self._unit = spread.where(spread > clouds.POINT * self._centre.abs(), torch.inf)
             y = (few - self._centre) / self._unit
             axes = torch.linalg.eigh(y @ y.T)[1].T
-            self._directions = torch.cat([axes[:2], axes[2:][-MOST_ROWS // 2 :], torch.ones(1, n)]).float()
+            total = torch.ones(int(n > 2), n)  # in a plane the sum is one of the axes
+            self._directions = torch.cat([axes[:2], axes[2:][-MOST_ROWS // 2 :], total]).float()
             drift = self._drift(few)
             self._usual_drift = drift.nanmedian(1, keepdim=True).values
             self._drift_unit = drift.abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
@@ -121,8 +126,8 @@ def distances_to(task: Task, sampler: TunedSampler, *same_time: Cloud) -> list[f
     """To each of these clouds, at the worst of some settings."""
     t = same_time[0].t
     found = []
-    for k, setting in enumerate(task.grid.settings[:SETTINGS]):
-        samples = even_samples(task, sampler, t, setting)
+    for k in range(min(len(task.grid), SETTINGS)):
+        samples = even_samples(task, sampler, t, k)
         found.append([Projections(task, cloud.x[k], t, k).distance_of(samples) for cloud in same_time])
     return np.max(found, 0).tolist()
 

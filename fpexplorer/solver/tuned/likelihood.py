@@ -12,6 +12,7 @@ from fpexplorer.paths import clouds
 from fpexplorer.solver import layers
 from fpexplorer.solver.networks.autoregressive import Autoregressive, Encoded, context_of, encoded, prediction_of
 from fpexplorer.solver.networks.frame import Frame, FrameTable
+from fpexplorer.solver.networks.orbit import Orbit
 from fpexplorer.solver.networks.radial import radial_table
 from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
 from fpexplorer.solver.run import TrainingError, is_finite
@@ -26,7 +27,7 @@ ALL_PARENTS = 12  # in up to this many dimensions, a variable looks at all the e
 NEAR_PARENTS = 6  # beyond, it looks at up to so many just before it
 FAR_PARENTS = 4  # and at up to so many others
 CHAIN_DECAY = 0.8  # of a tie, with each variable that it passes through
-WEAKEST_TIES = (0.15, 0.04)  # of the strongest, for those two kinds. A weak tie nearby mostly repeats a nearer one
+WEAKEST_TIE = 0.15  # of the strongest, for a near parent: a weak tie nearby mostly repeats a nearer one
 WIDTHS = (40, 24)  # of the hidden layers, in the two cases
 COMPONENTS = 8  # of each variable's mixture
 LEAST_BATCH = 96  # examples in an update, at the default budget
@@ -76,9 +77,9 @@ def choose_parents(task: Task, x: Tensor, t: float) -> Tensor:
     reach = torch.linalg.inv(torch.eye(n) - CHAIN_DECAY * _ties(task, x, t)).tril(-1)
     strongest = reach.amax(1, keepdim=True)
     behind = behind[:, :NEAR_PARENTS]
-    tied = (behind >= 0) & (reach.gather(1, behind.clamp(min=0)) > WEAKEST_TIES[0] * strongest)
+    tied = (behind >= 0) & (reach.gather(1, behind.clamp(min=0)) > WEAKEST_TIE * strongest)
     strengths, far = reach.tril(-1 - NEAR_PARENTS).topk(FAR_PARENTS)
-    table = torch.cat([behind.where(tied, n), far.where(strengths > WEAKEST_TIES[1] * strongest, n).sort().values], 1)
+    table = torch.cat([behind.where(tied, n), far.where(strengths > 0, n).sort().values], 1)
     used = (table < n).any(0)
     return table[:, used] if used.any() else table[:, :1]
 
@@ -202,7 +203,7 @@ def _with_radial_layer(task: Task, sampler: TunedSampler, cloud: Cloud) -> Tuned
         return sampler
     wanted = task.charted(cloud.x, 0.0)[0].cpu()
     with on_cpu():
-        drawn = sampler.chart(agreement.even_samples(task, sampler, 0.0, task.grid.settings[0]))
+        drawn = sampler.chart(agreement.even_samples(task, sampler, 0.0))
         table = radial_table(drawn, wanted, frame, sampler.chart)
     return replace(sampler, radii=table) if (table.diff() > 0).all() else sampler
 
@@ -219,11 +220,12 @@ def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]
     noise = agreement.chance(compared[0][0].effective_size, task.equation.dimension)
     own_noise = agreement.chance(agreement.SAMPLES * task.generosity, network.dimension) / 2
     first_steps = task.settings.steps or (FIRST_STEPS if len(cloud_list) == 1 and not task.grid.names else affordable)
-    yield Update(task.sampler(nodes, network=descent.safe), "warm start", first_steps)
+    orbit = Orbit.of(task.structure.flips, task.structure.like_sites)
+    yield Update(task.sampler(nodes, network=descent.safe, orbit=orbit), "warm start", first_steps)
     for steps, phase in ((first_steps, "training"), (affordable - first_steps, "training on")):
         for index in range(steps):
             descent.step(index, steps)
-            sampler = task.sampler(nodes, network=descent.safe)
+            sampler = task.sampler(nodes, network=descent.safe, orbit=orbit)
             yield Update(sampler, phase, steps - index - 1, *meter(sampler))
         sampler = _with_radial_layer(task, sampler, parts[-1][0])
         misfit = max(misfit_of(task, sampler, *part) for part in compared)

@@ -12,7 +12,8 @@ from torch import Tensor
 from fpexplorer.paths import cells, clouds
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
-from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
+from fpexplorer.solver.tuned.agreement import even_samples
+from fpexplorer.solver.tuned.task import Cloud, Task
 from fpexplorer.solver.weak.adversary import Adversary, Whitener, relative_residuals
 from fpexplorer.solver.weak.coordinates import Coordinates, Window
 from fpexplorer.solver.weak.waves import PlaneWaves, can_test
@@ -126,9 +127,7 @@ class ResidualMeter:
 
     def _samples(self, sampler: TunedSampler, t: float) -> Tensor:
         task = self._task
-        with on_cpu():
-            z = even_normals(sampler.noise_width + 1, RESIDUAL_SAMPLES)
-            x = sampler.push(z[1:], torch.special.ndtr(z[0]), None, task.fraction(t), task.grid.settings[0])
+        x = even_samples(task, sampler, t, count=RESIDUAL_SAMPLES)
         return task.chart.at(task.equation.domain, t)(x.to(task.terms.device)[None])
 
     def __call__(self, sampler: TunedSampler) -> tuple[float, Adversary]:
