@@ -124,9 +124,10 @@ class Program:
         """Each formula's value, with the dtype and device of `like`. `lookup` gives the inputs by name."""
         place = (like.device, like.dtype)
         if place not in self._placed:
-            self._placed[place] = [
-                None if value is None else value.to(like.dtype).to(like.device) for value in self._slots
-            ]
+            with torch.inference_mode(False):  # they are kept, and a later call may need gradients
+                self._placed[place] = [
+                    None if value is None else value.to(like.dtype).to(like.device) for value in self._slots
+                ]
         slots: list = list(self._placed[place])
         for name, slot in self.inputs.items():
             slots[slot] = lookup(name)

@@ -23,7 +23,7 @@ def gaussian(shape: tuple[int, ...], random: torch.Generator) -> Tensor:
 
 def noise_for(equation: Equation, shape: tuple[int, ...], random: torch.Generator) -> Tensor:
     """Standard normal numbers. A family has few paths at each setting, so its come in antithetic pairs, z and −z."""
-    if not equation.settings or shape[-1] % 2 or shape[0] == 1:
+    if not equation.settings or shape[-1] % 2 or shape[-3] == 1:
         return gaussian(shape, random)
     half = torch.randn(*shape[:-1], shape[-1] // 2, generator=random)
     return torch.view_as_real(torch.complex(half, -half)).flatten(-2).double()  # the fastest way to interleave

@@ -75,13 +75,13 @@ class Ensemble:
         self._surface = Structure(equation).surface
         self.offsets = np.random.default_rng(int(torch.randint(2**62, (), generator=random)))
 
-    def normals(self, x: Tensor) -> Tensor:
-        """A standard normal number for each noise and each of the paths x.
+    def normals(self, x: Tensor, sets: int = 1) -> Tensor:
+        """Some sets of a standard normal number for each noise and each of the paths x.
 
         Where the cloud's mean remembers them, as in a crowd or an evolution that keeps its paths, they add up to zero
         like those of infinitely many paths. That takes most of the chance out of that mean.
         """
-        shape = (len(x), self.equation.width, x.shape[-1])
+        shape = (sets, len(x), self.equation.width, x.shape[-1])
         size = math.prod(shape)
         if self.equation.settings or size > POOL:
             z = clouds.noise_for(self.equation, shape, self.random).to(x)
@@ -92,8 +92,7 @@ class Ensemble:
 
     def increments(self, dt: Time, x: Tensor | None = None) -> Tensor:
         """Wiener increments over the two halves of a step, for all paths or for the part x."""
-        x = self.x if x is None else x
-        return torch.stack([self.normals(x), self.normals(x)]).mul_((dt / 2) ** 0.5)
+        return self.normals(self.x if x is None else x, sets=2) * (dt / 2) ** 0.5
 
     def pace(self, most: Tensor | float, shortest: float = 0) -> Pace:
         pace = choose_pace(self.scheme, self.equation, self.x, self.t, self.random, most, shortest)
@@ -121,12 +120,13 @@ class Ensemble:
     def _moved(self, dt: Time, implicit: bool, halves: Tensor | None) -> Step:
         if self.steps < YOUNG_STEPS or self.steps % STEPS_PER_SPREAD == 0:
             self._spread = clouds.spread_of(self.x, self.equation.domain)
-        scheme = self.scheme(self._forecast(self.equation, self.x, self.t, dt), self._spread, self.random, implicit)
+        equation = self._forecast(self.equation, self.x, self.t, dt)
+        scheme = self.scheme(equation, self._spread, self.random, implicit, odd=self.steps % 2 == 1)
         if self.equation.jumps:
             step, self.leapt = with_jumps(scheme, partial(self._diffused, scheme), self.x, self.t, dt)
         else:
             step = self._diffused(scheme, self.x, self.t, dt, halves)
-        self.waste = sum(step_seconds(self.equation, size, implicit) for size in scheme.pieces) / self.seconds(implicit)
+        self.waste = sum(step_seconds(self.equation, size, implicit) / self.seconds(implicit) for size in scheme.pieces)
         return step
 
     def step(self, dt: Time, implicit: bool = False, halves: Tensor | None = None) -> Tensor | None:

@@ -40,7 +40,7 @@ class InertialEnsemble(SteadyEnsemble):
         self._velocity = self._thermal_kick()
 
     def _thermal_kick(self) -> Tensor:
-        return self._noise.times(self.normals(self.x))
+        return self._noise.times(self.normals(self.x)[0])
 
     def choose_step(self) -> None:
         crossing = (clouds.units(self.x, self.equation.domain) / self._thermal).amax(-2, keepdim=True)

@@ -60,8 +60,8 @@ def has_forgotten(before: Tensor, looks: Tensor, centre: Tensor, unit: Tensor, d
 def bounded_features(snapshots: Tensor) -> Tensor:
     """An odd and an even function of each variable of snapshots (times, ..., dimension, paths), whatever its units."""
     low, middle, high = snapshots[-1].quantile(snapshots.new_tensor([0.1, 0.5, 0.9]), -1, keepdim=True)
-    odd = (2 * (snapshots - middle) / (high - low)).float().nan_to_num().tanh()
-    return _with_pooled(odd, odd.square())
+    odds = ((x - middle).mul_(2 / (high - low)).float().nan_to_num_().tanh_() for x in snapshots)  # within the cache
+    return torch.stack([_with_pooled(odd, odd.square()) for odd in odds])
 
 
 class Snapshots(NamedTuple):
@@ -79,7 +79,7 @@ class Snapshots(NamedTuple):
         """
         features = bounded_features(x)
         few = features[..., : None if related else MEASURED_PATHS]
-        variances = few.var((0, -1))
+        variances = (few - few.mean((0, -1), keepdim=True)).square_().mean((0, -1))
         effective_sizes = x.shape[-1] * (variances / few.mean(0).var(-1)).clamp(max=len(x))
         spans = torch.stack([part.mean(0) for part in features.mean(-1).tensor_split(min(SPANS, len(x)))])
         effective_sizes = effective_sizes.fmin(

@@ -53,6 +53,7 @@ class SteadyEnsemble(Ensemble):
         self._dt = self.chosen.dt
         self._ceiling = torch.inf * self._dt
         self._wasted = 0.0
+        self._implicit_waste = 0.0  # a running mean of the implicit steps' own
         self._first_spread = clouds.centre_and_spread(self.x, equation.domain)[1]
         self._growth = torch.zeros_like(self._first_spread)  # doublings in a row in which a variable moved on or spread
         self._looks = self.x  # each path at one of the times of the last doubling
@@ -80,6 +81,8 @@ class SteadyEnsemble(Ensemble):
         most = torch.minimum(FASTEST_GROWTH * self.chosen.dt, crossing.amax(-2, keepdim=True))
         dt, implicit, plain = self.pace(most.minimum(self._ceiling).clamp(max=1e25))
         plain = plain.minimum(crossing.amin(-2, keepdim=True))
+        cost = (1 + self._implicit_waste) * self.seconds(True) / self.seconds(False)
+        implicit = implicit and bool((dt > cost * plain).any())
         if equation.absorbs:  # so that every absorption is seen, also where the noise does not reach the exit
             swept = sweeping_step(equation, probed, 0.0, plain).maximum(plain / 4)
             implicit = implicit and bool((swept > plain).any())
@@ -93,6 +96,8 @@ class SteadyEnsemble(Ensemble):
         self.time = self.time + dt
         self._dt = torch.minimum(GROWTH * dt, self.chosen.dt / self.fineness)
         self._wasted += self.waste - TOLERATED_WASTE
+        if self.chosen.implicit:
+            self._implicit_waste += (self.waste - self._implicit_waste) / BLOCK
         return dt, self.chosen.implicit
 
     def _run_block(self, steps: int) -> None:
@@ -112,6 +117,8 @@ class SteadyEnsemble(Ensemble):
         self.require_finite(last)
 
     def run(self, steps: int) -> Tensor:
+        """The cloud after so many steps, or one more if that ends a pair."""
+        steps += (self.steps + steps) % 2
         while steps > 0:
             block = 4 if self.steps < BLOCK else BLOCK if self.steps < YOUNG else 4 * BLOCK
             if self.steps % block == 0:
@@ -192,13 +199,15 @@ class SteadyEnsemble(Ensemble):
         while True:
             snapshots = mixing.Snapshots.of(torch.stack(kept), related=self.replaced is not None)
             enough = min(wanted, most * self.x.shape[-1] / 2)
-            more = max(most // 8, 1)
-            if snapshots.effective_size >= enough or not self.effort.within(until - more * gap * self.step_seconds):
+            fewest = max(most // 8, 1)
+            if snapshots.effective_size >= enough or not self.effort.within(until - fewest * gap * self.step_seconds):
                 return snapshots
             if len(kept) >= most:
                 kept = kept[1::2]
                 gap *= 2
-            kept += [self.run(gap) for _ in range(more)]
+            missing = len(kept) * (enough / snapshots.effective_size - 1)
+            affordable = (until - self.effort.spent) / (gap * self.step_seconds)
+            kept += [self.run(gap) for _ in range(max(fewest, int(min(missing, affordable, most - len(kept)))))]
 
     @property
     def is_moving(self) -> bool:

@@ -68,7 +68,7 @@ def _sizes(equation: Equation, ball: Tensor, z: Tensor) -> Tensor:
 
 def _blob(equation: Equation, z: Tensor) -> Tensor:
     """Round and with no outliers, which in a steep well would have so much energy as to rule the steps for long."""
-    radius = z.norm(dim=-2, keepdim=True)
+    radius = z.square().sum(-2, keepdim=True).sqrt()
     reach = equation.dimension**0.5 + 1
     ball = z * (reach / radius) * (radius / reach).tanh()
     few = slice(clouds.PROBED_PATHS)

@@ -103,6 +103,7 @@ class Scheme:
     spread: Tensor
     random: torch.Generator
     implicit: bool = False
+    odd: bool = False  # whether an odd number of steps went before. A scheme may take them in unequal pairs
     pieces: list[int] = field(default_factory=list)  # the sizes of the extra steps that rough paths have taken
 
     reach: ClassVar[float]  # the explicit step times the drift's fastest rate, at which the law is right to about 1%
@@ -154,9 +155,9 @@ class Stepper(Scheme):
     def _cut_if_wild(self, x: Tensor, t: float, kick: Tensor, dw: Tensor) -> Tensor:
         """Noise alone never sends a path to infinity, but a wild kick to where the next is wilder still would."""
         room = x.abs().add_(self.spread)
-        wild = kick.abs() > WILD * room
-        if not wild.any():
+        if kick.abs().div_(room).max() <= WILD:
             return kick
+        wild = kick.abs() > WILD * room
         ends = self.equation.domain.fold(torch.stack([x + kick, x - kick]))
         bearable = (self.equation.noise(ends, t).times(dw).abs() < WILD * kick.abs()).all(0)
         return torch.where(wild & ~bearable, kick.sign() * room / 2, kick)
@@ -243,7 +244,7 @@ class Stepper(Scheme):
         """The paths whose drift changed too much during the step, or None if there are none."""
         if (roughness.amax(-1, keepdim=True) <= self.spread).all():
             return None
-        rough = (~(roughness <= self.spread + move.abs() / 2)).any(-2)
+        rough = ~(roughness.sub_(move.abs(), alpha=0.5).sub_(self.spread).amax(-2) <= 0)
         return rough if rough.any() else None
 
     def _in_pieces(self, x: Tensor, t: float, dt: Time, halves: Tensor, rough: Tensor) -> Step:

@@ -30,6 +30,7 @@ LOOKS = 24  # times at which that is tested
 MOST_HALVINGS = 4
 TESTING_NUMBERS = 4096  # in the paths that test the steps. Fewer would cost no less
 RETRIED_PIECES = (1, 8, 64)
+PREVIEWS = 8  # clouds of the first paths that are kept, to show what coordinates the law will need
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,8 @@ def _too_many_steps(most: int) -> ProblemError:
     return ProblemError("t_end", cause, "Shorten t_end, leave it out to get the steady state, or raise budget.")
 
 
-def _stable_schedule(ensemble: Ensemble, most: int) -> Schedule:
+def _stable_schedule(ensemble: Ensemble, most: int) -> tuple[Schedule, list[Moment]]:
+    """With the cloud at a few times, of which the last is t_end unless no path survives until then."""
     equation = ensemble.equation
     assert equation.t_end is not None
     even = (np.arange(1, INTERVALS + 1) / INTERVALS) ** 2
@@ -117,6 +119,7 @@ def _stable_schedule(ensemble: Ensemble, most: int) -> Schedule:
     shortest = equation.t_end / (4 * most)
     times = [0.0]
     schemes: list[bool] = []
+    previews = [Moment(0.0, ensemble.x, ensemble.log_survival)]
     for goal in merged(abrupt_times(equation), goals):
         while (t := times[-1]) < goal:
             pace = ensemble.pace(goal - t, equation.t_end / WALL_STEPS)
@@ -136,7 +139,9 @@ def _stable_schedule(ensemble: Ensemble, most: int) -> Schedule:
             schemes += part.implicit.tolist()
             if len(times) > most:
                 raise _too_many_steps(most)
-    return Schedule(np.array(times), np.array(schemes))
+        if goal in goals[:: -len(goals) // PREVIEWS] and not ensemble.is_extinct:
+            previews.append(Moment(goal, ensemble.x, ensemble.log_survival))
+    return Schedule(np.array(times), np.array(schemes)), previews
 
 
 def _gap(coarse: Tensor, fine: Tensor, centre: Tensor, width: Tensor) -> float:
@@ -192,14 +197,16 @@ def plan_steps(
     most: int,
     strictness: float = 1,
     effort: Effort | None = None,
-) -> Schedule:
+) -> tuple[Schedule, list[Moment]]:
     """Steps from 0 to t_end that are stable, and so short that halving them moves the cloud by MOVED/`strictness`.
 
     Absorbed paths cannot be compared with their twins, so an absorbing problem keeps the short steps of its walls.
+    Some clouds of the first paths come with them.
     """
-    x = first_cloud(equation, settings, clouds.PROBED_PATHS // (4 if settings > 1 else 1), random)
-    schedule = _stable_schedule(Ensemble(equation, x, random, effort), most)
-    x = first_cloud(equation, settings, max(x.shape[-1], TESTING_NUMBERS // x[..., 0].numel() // 2 * 2), random)
+    affordable = TESTING_NUMBERS // (settings * equation.dimension) // 2 * 2
+    x = first_cloud(equation, settings, max(affordable, clouds.PROBED_PATHS), random)
+    schedule, previews = _stable_schedule(Ensemble(equation, x, random, effort), most)
+    x = x[..., : max(affordable, clouds.PROBED_PATHS // 4)] if settings > 1 else x
     until = np.inf
     for _ in range(0 if equation.absorbs else MOST_HALVINGS):
         if 2 * len(schedule.times) > most or not until:
@@ -211,4 +218,4 @@ def plan_steps(
         unsure = max((steps for steps, move in moves.items() if move > 2 * MOVED / strictness), default=0)
         until = schedule.times[unsure]
         schedule = schedule.halved(count) if count else schedule
-    return schedule
+    return schedule, previews

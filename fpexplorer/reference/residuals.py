@@ -8,7 +8,7 @@ from fpexplorer.problem.stated.boundaries import Time
 
 FRAMING_PATHS = 256  # they place the test functions, and the others are tested
 TESTED_PATHS = 16_384
-TESTED_STEPS = 4  # one in so many
+TESTED_STEPS = 8  # one pair in so many. The two steps of a pair err in opposite ways
 MOST_VARIABLES = 32
 BORNE = 0.02  # of a residual, per relaxation time: the law is then off by about this share of its density
 SIGNIFICANT = 4.0  # standard errors
@@ -16,10 +16,11 @@ SIGNIFICANT = 4.0  # standard errors
 
 def _bumps(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """f = (1 − y²)³ and 3y(1 − y²)³ within ±1, and their first and second derivatives. No wall concerns them."""
-    w = (1 - y * y).clamp_(min=0)
-    even = (w**3, -6 * y * w * w, 6 * w * (5 * y * y - 1))
-    odd = (3 * y * even[0], 3 * (even[0] + y * even[1]), 3 * (2 * even[1] + y * even[2]))
-    value, slope, curvature = (torch.stack(pair) for pair in zip(even, odd, strict=True))
+    squares = y * y
+    w = (1 - squares).clamp_(min=0)
+    even = (w**3, w.square().mul_(y).mul_(-6), squares.mul_(30).sub_(6).mul_(w))
+    odd = (y * even[0], even[0].addcmul(y, even[1]), (y * even[2]).add_(even[1], alpha=2))
+    value, slope, curvature = (torch.stack([one, 3 * other]) for one, other in zip(even, odd, strict=True))
     return value, slope, curvature
 
 
@@ -35,7 +36,7 @@ class Residuals:
     def __call__(self, before: Tensor, after: Tensor, t: float, dt: Time) -> None:
         """Observe a step of a cloud (1, dimension, count)."""
         self._steps += 1
-        if self._steps % TESTED_STEPS == 1:
+        if self._steps % TESTED_STEPS in (1, 2):
             self._add(before[..., :TESTED_PATHS], after[..., :TESTED_PATHS], t, float(dt))
 
     def _add(self, before: Tensor, after: Tensor, t: float, dt: float) -> None:

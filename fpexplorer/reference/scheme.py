@@ -1,7 +1,11 @@
 """The reference's own time step, which errs in other ways than the solver's. Clouds are (batch, dimension, count).
 
-It is Strang's splitting: half a step of noise, the drift's flow by the classical Runge-Kutta method, and the other
-half. At a quiet wall the noise's halves are exact. A stiff drift takes the step of the linearised equation instead.
+It splits the step: some of the noise, the drift's flow by the classical Runge-Kutta method, and the rest of the noise.
+Strang's even halves would widen every fast motion by a few percent, which adds up over many variables. So the noise
+of two steps is shared out as in Simpson's rule: a third, the flow, four thirds, the flow, and a third. The law is then
+best after an even number of steps.
+
+At a quiet wall the noise's parts are exact. A stiff drift takes the step of the linearised equation instead.
 """
 
 from dataclasses import dataclass, replace
@@ -36,9 +40,9 @@ class QuietWalls:
 
     @classmethod
     def facing(cls, equation: Equation, x: Tensor, t: float) -> "QuietWalls | None":
-        low, high = wall_powers(equation)
-        if not (torch.maximum(low, high) > ROOT).any():
+        if not wall_powers(equation).max() > ROOT:
             return None
+        low, high = wall_powers(equation)
         domain = equation.domain
         upper = (high > ROOT) & ((low <= ROOT) | (domain.high - x < x - domain.low)) if high.any() else high > ROOT
         power = torch.where(upper, high, low)
@@ -97,9 +101,10 @@ class SplitStepper(Scheme):
         equation = self.equation
         if equation.additive:
             return x + equation.noise(x, t).times(dw)
-        if walls is None:
+        # Steps in each variable's own logarithm would leave the surface on which few noises hold the paths.
+        confined = equation.matrix and equation.width < min(equation.dimension, MOST_NOISES + 1)
+        if walls is None or (confined and not walls.root.any()):
             noise = equation.noise(self._inside(x), t)
-            confined = isinstance(noise, MatrixNoise) and noise.width < min(equation.dimension, MOST_NOISES + 1)
             return x + (self._curved_kick(x, t, dt, noise, dw) if confined else noise.times(dw))
         gap = (x - walls.place).abs()
         carried = walls.push * dt
@@ -121,8 +126,16 @@ class SplitStepper(Scheme):
             moved = torch.where(walls.proportional, gap * growth.clamp(-30, 30).exp(), moved)
         return torch.where(quiet, walls.place + walls.side * moved, x + kick)
 
+    def _noise_part(
+        self, x: Tensor, t: float, dt: Time, walls: QuietWalls | None, halves: Tensor, late: bool
+    ) -> Tensor:
+        """Before the flow of a step, or after it. The two parts in the middle of a pair are the larger ones."""
+        share = 2 / 3 if late != self.odd else 1 / 3
+        middle = t + duration_of(dt) * (1 - share / 2 if late else share / 2)
+        return self._diffused(x, middle, share * dt, walls, (2 * share) ** 0.5 * halves[int(late)])
+
     def _flowed(self, x: Tensor, t: float, dt: Time, taken: Tensor, spread: Tensor, splits: int = 0) -> Tensor:
-        """The drift alone, less the part that the noise's halves have `taken`."""
+        """The drift alone, less the part that the noise's steps have `taken`."""
         duration = duration_of(dt)
 
         def move(y: Tensor, share: float) -> Tensor:
@@ -132,9 +145,10 @@ class SplitStepper(Scheme):
         second = move(x.add(first, alpha=0.5), 0.5)
         third = move(x.add(second, alpha=0.5), 0.5)
         end = move(x + third, 1).add_(first).add_(second + third, alpha=2).div_(6).add_(x)
-        rough = ~((end - x - first).abs_() <= first.abs().div_(2).add_(spread)).all(-2)
-        if not rough.any():
+        bends = (end - x).sub_(first).abs_().sub_(first.abs(), alpha=0.5).sub_(spread)
+        if bends.max() <= 0:
             return end
+        rough = ~(bends.amax(-2) <= 0)
 
         def picked(value: Tensor) -> Tensor:
             return value.expand_as(x).mT[rough].T[None]
@@ -161,9 +175,9 @@ class SplitStepper(Scheme):
         rates = slopes.diagonal(dim1=-3, dim2=-2).mT.abs().median(-1, keepdim=True).values
         walls = walls.only(rates * dt < 1)
         exact = walls.root | walls.proportional
-        y = torch.where(exact, self._diffused(x, t, dt / 2, walls, halves[0]), x)
+        y = torch.where(exact, self._noise_part(x, t, dt, walls, halves, late=False), x)
         y = linearised.step(self.equation, y, t, dt, slopes, noise.scaled(~exact), walls.side * walls.push, self.random)
-        return torch.where(exact, self._diffused(y, t + duration_of(dt), dt / 2, walls, halves[1]), y)
+        return torch.where(exact, self._noise_part(y, t, dt, walls, halves, late=True), y)
 
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
         equation = self.equation
@@ -173,9 +187,9 @@ class SplitStepper(Scheme):
         if self.implicit:
             end = self._stiff_end(x, t, dt, noise, walls, halves)
         else:
-            end = self._diffused(x, t + duration / 4, dt / 2, walls, halves[0])
+            end = self._noise_part(x, t, dt, walls, halves, late=False)
             end = self._flowed(end, t, dt, x.new_zeros(()) if walls is None else walls.side * walls.push, self.spread)
-            end = self._diffused(end, t + 3 * duration / 4, dt / 2, walls, halves[1])
+            end = self._noise_part(end, t, dt, walls, halves, late=True)
         if not (equation.domain.bounded or equation.absorbs):
             return Step(end, None)
         move = Move(x, end, end - x, noise, x, lambda point: point + equation.drift(point, t) * dt, t, dt, self.random)

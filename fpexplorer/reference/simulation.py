@@ -61,14 +61,13 @@ def _batch(survey: EvolvingSurvey, schedule: Schedule, count: int, residuals: Re
 
 
 def _own_schedule(survey: EvolvingSurvey) -> Schedule:
-    """The survey's explicit steps halved, and its implicit ones merged unless more than the drift asked for them."""
+    """The survey's steps, cut into pairs. Implicit ones are first merged, unless more than the drift set them."""
     times, implicit = survey.schedule.times, survey.schedule.implicit
     fixed = survey.equation.mentions_time or survey.equation.absorbs or not survey.equation.additive
-    stride = 1 if fixed else int(np.clip(implicit.sum() / STIFF_STEPS, 1, MOST_MERGED))
+    stride = 1 if fixed else 2 * int(np.clip(implicit.sum() / STIFF_STEPS, 1, MOST_MERGED))
     kept = ~(implicit & np.roll(implicit, 1)) | (np.arange(len(implicit)) % stride == 0)
     merged = Schedule(times[np.r_[kept, True]], implicit[kept])
-    middles = (times[1:] + times[:-1])[~implicit] / 2
-    return merged.including(middles).including(np.array(JUDGED) * survey.t_end)
+    return merged.including(np.array(JUDGED) * survey.t_end).halved()
 
 
 def _seconds(schedule: Schedule, equation: Equation, paths: int) -> float:
@@ -113,7 +112,7 @@ def evolving_simulation(survey: EvolvingSurvey) -> Reference:
         x = torch.from_numpy(kept[start].T).double()[None] if start else first_cloud(equation, 1, paths, random)
         whole = schedule.including(np.array([fraction * survey.t_end]))
         first, last = (int(np.abs(whole.times - share * survey.t_end).argmin()) for share in (start, fraction))
-        rest = Schedule(whole.times[first : last + 1], whole.implicit[first:last])
+        rest = Schedule(whole.times[first : last + 1], whole.implicit[first:last]).halved()  # into pairs
         ensemble = Ensemble(equation, x, random, scheme=SplitStepper, t=float(rest.times[0]))
         return CloudLaw(deque(evolve(ensemble, rest), maxlen=1).pop().x[0].T.numpy(), effective_size)
 

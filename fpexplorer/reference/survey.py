@@ -45,9 +45,8 @@ class EvolvingSurvey:
         self.equation = equation
         self.t_end = equation.t_end
         self.random = torch.Generator().manual_seed(SEED)
-        self.schedule = timeline.plan_steps(equation, 1, self.random, MOST_STEPS).including(
-            np.array(JUDGED) * self.t_end
-        )
+        schedule, _ = timeline.plan_steps(equation, 1, self.random, MOST_STEPS)
+        self.schedule = schedule.including(np.array(JUDGED) * self.t_end)
 
     @found_once
     def moments(self) -> list[timeline.Moment]:

@@ -143,12 +143,12 @@ def test_a_start_in_a_corner_where_the_noise_vanishes_takes_few_steps():
     problem = fp.Problem(
         variables=["m", "p"], drift=["10 - m", "5m - p"], noise=noise, t_end=3, initial=POINT, domain=walls
     )
-    assert len(timeline.plan_steps(problem.equation, 1, seeded(), 32_768).times) < 1500
+    assert len(timeline.plan_steps(problem.equation, 1, seeded(), 32_768)[0].times) < 1500
 
 
 def test_only_the_steps_of_a_transient_are_refined():
     problem = line("-x", 0.01, t_end=100, initial={"mean": 50, "std": 0})
-    times = timeline.plan_steps(problem.equation, 1, seeded(), 32_768).times
+    times = timeline.plan_steps(problem.equation, 1, seeded(), 32_768)[0].times
     assert np.diff(times[times > 50]).min() > 4 * np.diff(times[times < 5]).max()
 
 

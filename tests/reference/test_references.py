@@ -9,6 +9,8 @@ from fpexplorer.reference.hamiltonian import Chains, annealed_law
 from fpexplorer.reference.log_density import find_log_density
 from fpexplorer.reference.residuals import Residuals
 from fpexplorer.reference.scheme import SplitStepper
+from fpexplorer.reference.simulation import evolving_simulation, steady_simulation
+from fpexplorer.reference.survey import EvolvingSurvey, SteadySurvey
 from fpexplorer.reference.table import mesh, middles
 from tests.laws import TURN, boltzmann, ks, line
 
@@ -196,8 +198,8 @@ def test_the_evolving_grid_is_of_second_order():
 
 def stepped(equation, x, dt, steps, stiff=False, residuals=None):
     random = torch.Generator().manual_seed(0)
-    stepper = SplitStepper(equation, torch.tensor(torch.inf), random, stiff)
     for i in range(steps):
+        stepper = SplitStepper(equation, torch.tensor(torch.inf), random, stiff, odd=i % 2 == 1)
         before = x
         halves = torch.randn(2, 1, equation.width, x.shape[-1], generator=random).double() * (dt / 2) ** 0.5
         x = stepper(x, i * dt, dt, halves).x
@@ -211,6 +213,22 @@ def test_long_steps_are_right_where_the_noise_vanishes():
     scale = -np.expm1(-1) / 4
     x = stepped(equation, torch.full((1, 1, 50_000), 0.1).double(), 0.125, 8)
     assert ks(x, stats.ncx2(0.2, 0.1 / np.e / scale, scale=scale)) < 0.008
+
+
+@pytest.mark.parametrize("keys", [{}, pytest.param({"t_end": 12, "initial": {"mean": 0}}, marks=slow)])
+def test_simulated_paths_do_not_widen_a_law(keys):
+    """Even halves of the noise would make each variance 3% too large, and the radius clearly wrong."""
+    equation = Problem("dx = -x dt + sqrt(2) dW", dimension=16, **keys).equation
+    reference = evolving_simulation(EvolvingSurvey(equation)) if keys else steady_simulation(SteadySurvey(equation))
+    assert reference.cloud(1.0).var() == pytest.approx(1, abs=0.005)
+
+
+def test_long_steps_keep_a_sum_of_variables_that_share_a_noise_in_proportion_to_each():
+    equation = Problem("dS = -S I dt - 0.3 S I dW; dI = (S I - I) dt + 0.3 S I dW; dR = I dt").equation
+    x = stepped(equation, torch.tensor([[[0.7], [0.2], [0.1]]]).double().expand(-1, -1, 1000), 0.2, 10)
+    assert x.min() > 0
+    assert x.std(1).min() > 0.005
+    assert x.sum(0) == pytest.approx(1, abs=1e-6)
 
 
 def test_long_steps_are_right_for_a_fast_variable_behind_a_slow_one():

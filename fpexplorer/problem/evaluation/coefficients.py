@@ -76,22 +76,28 @@ def read_noise(entry: object, where: str, scope: Scope) -> Typed:
 def evaluator(trees: Sequence[Node], scope: Scope, varied: Collection[str] = ()) -> Coefficient:
     """The formulas' values, one row each; a vector formula on its own gives a row per coordinate."""
     program = formula.Program(trees, scope.constants(without=varied), len(scope.variables))
-    rows = {name: slice(i, i + 1) for i, name in enumerate(scope.variables)}
-    if scope.indexed:
-        rows["x"] = slice(None)
+    rows = {name: i for i, name in enumerate(scope.variables)}
+    whole = "x" if scope.indexed else None  # the name of all variables together
     constant: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def evaluate(x: Tensor, inputs: Inputs) -> Tensor:
-        if (x.device, x.dtype) in constant:
-            return constant[x.device, x.dtype]
-        values = program(lambda name: x[..., rows[name], :] if name in rows else inputs[name], x)
-        values = [value if value.ndim >= 2 else value.reshape(1, 1) for value in values]
-        result = values[0] if len(values) == 1 else torch.cat(torch.broadcast_tensors(*values), -2)
-        if not program.inputs:
-            constant[x.device, x.dtype] = result
-        return result
+        def lookup(name: str) -> Tensor:
+            if name == whole:
+                return x
+            return x.narrow(-2, rows[name], 1) if name in rows else inputs[name]
 
-    return evaluate
+        values = [value if value.ndim >= 2 else value.reshape(1, 1) for value in program(lookup, x)]
+        if len({value.shape for value in values}) > 1:
+            values = list(torch.broadcast_tensors(*values))
+        return values[0] if len(values) == 1 else torch.cat(values, -2)
+
+    def evaluate_once(x: Tensor, inputs: Inputs) -> Tensor:
+        if (x.device, x.dtype) not in constant:
+            with torch.inference_mode(False):  # a later call may need gradients
+                constant[x.device, x.dtype] = evaluate(x, inputs)
+        return constant[x.device, x.dtype]
+
+    return evaluate if program.inputs else evaluate_once
 
 
 def typed_drift(drift: Typed | None, potential: Node | None, scope: Scope, varied: Collection[str]) -> Coefficient:

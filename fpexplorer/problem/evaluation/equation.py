@@ -130,6 +130,11 @@ class Equation:
         trees += [*(term.rate for term in self.model.jumps), *self.model.means.values()]
         return "t" in formula.names(*cast(list[formula.Node], trees))
 
+    @property
+    def needs_autograd(self) -> bool:
+        """Whether evaluating it may take torch's gradients: in a Python function, or for the slopes of the noise."""
+        return bool(self._functions) or not (self.additive or self._symbolic.divergence)
+
     def _written(self, function: object, where: str, shapes: Sequence[Sequence[int]]) -> Written:
         """A Python function whose result for each point has one of the `shapes`. A size of −1 is free."""
         assert callable(function)
@@ -249,7 +254,7 @@ class Equation:
 
     def inputs(self, x: Tensor, t: Time) -> dict[str, Tensor]:
         """What a coefficient reads beside the points. Unless its `means` are given, the points are the crowd."""
-        means = {name: value.to(x) for name, value in self.means.items()} or self._means_over(x, t, None)
+        means = self._means_over(x, t, None) if self.has_crowd else {name: m.to(x) for name, m in self.means.items()}
         return self._plain_inputs(x, t) | means
 
     def with_means(self, means: Mapping[str, Tensor]) -> "Equation":
@@ -297,7 +302,8 @@ class Equation:
             return square_root(tensor)
         source, root = self._rooted.get((tensor.device, tensor.dtype), (None, tensor))
         if source is not tensor._base:
-            root = square_root(tensor)
+            with torch.inference_mode(False):  # a later call may need gradients
+                root = square_root(tensor)
             self._rooted[tensor.device, tensor.dtype] = tensor._base, root
         return root
 

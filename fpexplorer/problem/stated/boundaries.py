@@ -238,15 +238,24 @@ class Quiet(Boundary):
 class Unreachable(Quiet):
     """A wall at which the noise vanishes in proportion to the distance, as for a price. No path gets there."""
 
+    def hold(self, move: Move) -> None:
+        """The variables need not wait for each other, unless one's step pushes the others."""
+        if move.shares_all_noise:
+            super().hold(move)
+        else:
+            self._reshape(move)
+
     def _reshape(self, move: Move) -> None:
         """The kick is taken in the logarithm of the distance, as for a geometric Brownian motion."""
         calm = self.gap(move.calm_end())
-        mean = calm.maximum(self.gap(move.start) / 10).clamp(min=SMALLEST_GAP)
-        relative_variance = (move.variances(self.rows).sqrt() / mean).square()
-        change = (self.gap(move.end) - calm) / mean
-        kick = change.clamp(-LARGEST_KICK * relative_variance.sqrt(), LARGEST_KICK * relative_variance.sqrt())
-        growth = (kick - relative_variance / 2).clamp(-30, 30).exp() * (1 + change - kick).clamp(min=0.1)
-        self._place(move, mean * growth, move.shares_all_noise)
+        mean = calm.maximum(self.gap(move.start) / 10).clamp_(min=SMALLEST_GAP)
+        deviation = move.variances(self.rows).sqrt() / mean
+        change = (self.gap(move.end) - calm).div_(mean)
+        largest = LARGEST_KICK * deviation
+        kick = change.minimum(largest).maximum(-largest)
+        growth = torch.addcmul(kick, deviation, deviation, value=-0.5).clamp_(-30, 30).exp_()
+        growth *= change.sub_(kick).add_(1).clamp_(min=0.1)
+        self._place(move, growth.mul_(mean), move.shares_all_noise)
 
 
 @dataclass(frozen=True)

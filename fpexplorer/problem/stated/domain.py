@@ -5,24 +5,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fpexplorer.problem.stated.boundaries import HIGH, LOW, Absorbing, Boundary, Edge, Time, Waves
 
 
-def wrap(x: Tensor, low: Tensor, high: Tensor, periodic: Tensor) -> Tensor:
-    """Bring the periodic variables between their bounds."""
-    period = torch.where(periodic, high - low, 1)
-    start = torch.where(periodic, low, 0)
-    return x - ((x - start) / period).floor() * (period * periodic)
+def wrap(x: Tensor, start: Tensor, period: Tensor, lap: Tensor) -> Tensor:
+    """Bring each variable to within a `period` above `start`. Its `lap` is that period, or 0 if it is to stay."""
+    return torch.addcmul(x, (x - start).div_(period).floor_(), lap, value=-1)
 
 
 def mirror(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Reflect points at the bounds, which may be infinite. What is still outside after two bounces is clamped."""
     for _ in range(2):
         inside = x.clamp(low, high)
-        x = inside + (inside - x)
+        x = (inside - x).add_(inside)
     return x.clamp(low, high)
 
 
@@ -129,16 +128,32 @@ class Domain:
         sealed = self.with_edge(Edge.SEALED)
         return self.places(LOW, sealed), self.places(HIGH, sealed)
 
+    @cached_property
+    def laps(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As `wrap` takes them."""
+        return self.low.where(self.periodic, 0), self.period, self.period * self.periodic
+
+    @cached_property
+    def _mirrors_by_side(self) -> list[tuple[int, np.ndarray]]:
+        sides = zip((LOW, HIGH), self._mirrors, strict=True)
+        return [(side, walls.cpu().numpy()) for side, walls in sides if walls.isfinite().any()]
+
+    def _needs_mirror(self, x: Tensor) -> bool:
+        """Mostly no point is outside, which is several times quicker to see than to mend. A GPU would be waited for."""
+        if not (x.is_cpu and x.numel()) or x.requires_grad:
+            return True
+        return not all(
+            (x.amin(-1, True).numpy() >= walls if side == LOW else x.amax(-1, True).numpy() <= walls).all()
+            for side, walls in self._mirrors_by_side
+        )
+
     def fold(self, x: Tensor) -> Tensor:
         """`x`, of shape (..., dimension, count), wrapped round the periods and mirrored at the sealed walls."""
         if self.has_periods:
-            x = wrap(x, self.low.to(x), self.high.to(x), self.periodic.to(x.device))
-        if not self.has_walls:
-            return x
-        low, high = (walls.to(x) for walls in self._mirrors)
-        # Mostly no point is outside, which is several times quicker to see than to mend. A GPU would be waited for.
-        inside = x.is_cpu and x.numel() and (x.amin(-1, True) >= low).all() and (x.amax(-1, True) <= high).all()
-        return x if inside else mirror(x, low, high)
+            x = wrap(x, *(part.to(x) for part in self.laps))
+        if self.has_walls and self._needs_mirror(x):
+            x = mirror(x, *(walls.to(x) for walls in self._mirrors))
+        return x
 
     def images(self, values: Tensor, variable: int) -> list[Tensor]:
         """What folds onto these values of a variable: themselves, mirror images, or neighbours a lap away."""

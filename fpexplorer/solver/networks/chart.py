@@ -92,10 +92,6 @@ class Chart:
         return self.fold_low.isfinite() | self.fold_high.isfinite()
 
     @cached_property
-    def _has_logs(self) -> bool:
-        return bool(self.logarithmic.any())
-
-    @cached_property
     def has_tails(self) -> bool:
         return bool(self.tail_scale.isfinite().any())
 
@@ -103,21 +99,35 @@ class Chart:
     def has_folds(self) -> bool:
         return bool(self.folded.any())
 
-    @staticmethod
-    def _closest(wall: Tensor) -> Tensor:
-        return (ROUNDING * wall.abs()).clamp(min=CLOSEST)
+    @cached_property
+    def has_periods(self) -> bool:
+        return bool(self.periodic.any())
 
-    def _gaps(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return (
-            (x - self.log_low).maximum(self._closest(self.log_low)),
-            (self.log_high - x).maximum(self._closest(self.log_high)),
-        )
+    @cached_property
+    def _has_mirrors(self) -> bool:
+        return bool((self.folded & ~self.periodic).any())
+
+    @cached_property
+    def _closest(self) -> tuple[Tensor, Tensor]:
+        """The least distances from the lower and the upper walls that numbers can hold."""
+        low, high = ((ROUNDING * wall.abs()).clamp(min=CLOSEST) for wall in (self.log_low, self.log_high))
+        return low, high
+
+    @cached_property
+    def _log_walls(self) -> list[tuple[int, Tensor, Tensor]]:
+        """For each side that has any: the walls' places and their closest distances."""
+        sides = zip((LOW, HIGH), (self.log_low, self.log_high), self._closest, strict=True)
+        return [(side, places, closest) for side, places, closest in sides if places.isfinite().any()]
+
+    def _gaps(self, x: Tensor) -> list[tuple[int, Tensor]]:
+        """By side. They are infinite where there is no wall."""
+        return [(side, (x - at if side == LOW else at - x).maximum(closest)) for side, at, closest in self._log_walls]
 
     def _logarithm(self, x: Tensor) -> Tensor:
-        if not self._has_logs:
-            return x
-        below, above = (gap.log().nan_to_num(0, 0, 0) for gap in self._gaps(x))
-        return torch.where(self.logarithmic, below - above, x)
+        u = torch.where(self.logarithmic, 0, x) if self._log_walls else x
+        for side, gap in self._gaps(x):
+            u = u.add(gap.log().nan_to_num(0, 0, 0), alpha=side)
+        return u
 
     def __call__(self, x: Tensor) -> Tensor:
         u = self._logarithm(x)
@@ -130,25 +140,23 @@ class Chart:
         if self.has_tails:
             unbent = self.tail_centre + self.tail_scale * (u / self.tail_scale).sinh()
             u = torch.where(self.tail_scale.isfinite(), unbent, u)
-        if not self._has_logs:
+        if not self._log_walls:
             return u
         length = self.log_high - self.log_low
         between = length.isfinite()
         from_low = self.log_low.isfinite() & (~between | (u < 0))
         growth = torch.where(from_low, u, -u).exp()
         gap = torch.where(between, length * growth / (1 + growth), growth)
-        wall = torch.where(from_low, self.log_low, self.log_high)
-        gap = gap * (gap > ON_THE_WALL * self._closest(wall))
-        return torch.where(self.logarithmic, torch.where(from_low, wall + gap, wall - gap), u)
+        gap = gap * (gap > ON_THE_WALL * torch.where(from_low, *self._closest))
+        return torch.where(self.logarithmic, torch.where(from_low, self.log_low + gap, self.log_high - gap), u)
 
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """du/dx and d²u/dx²."""
-        slope = torch.ones_like(x)
         curvature = torch.zeros_like(x)
-        if self._has_logs:
-            below, above = (gap.reciprocal() for gap in self._gaps(x))
-            slope = torch.where(self.logarithmic, below + above, slope)
-            curvature = torch.where(self.logarithmic, above.square() - below.square(), curvature)
+        slope = curvature + ~self.logarithmic
+        for side, gap in self._gaps(x):
+            slope = slope + gap.reciprocal()
+            curvature = curvature - side * gap.pow(-2)
         if self.has_tails:
             far = (self._logarithm(x) - self.tail_centre) / self.tail_scale
             outer_slope = (1 + far.square()).rsqrt()
@@ -171,15 +179,15 @@ class Chart:
         return torch.where(self.periodic, self.high - self.low, 1)
 
     def fold(self, u: Tensor) -> Tensor:
-        if not self.has_folds:
-            return u
-        return mirror(wrap(u, self.low, self.high, self.periodic), self.low, self.high)
+        if self.has_periods:
+            u = wrap(u, self.low.where(self.periodic, 0), self.period, self.period * self.periodic)
+        return mirror(u, self.low, self.high) if self._has_mirrors else u
 
     def unwrapped(self, u: Tensor, centre: Tensor) -> Tensor:
         """Each angle moved by whole periods to lie within half a period of `centre`."""
-        if not self.has_folds:
+        if not self.has_periods:
             return u
-        return u - ((u - centre) / self.period).round() * (self.period * self.periodic)
+        return torch.addcmul(u, (u - centre).div_(self.period).round_(), self.period * self.periodic, value=-1)
 
     def nearest_image(self, u: Tensor, centre: Tensor) -> Tensor:
         """In each folded variable, the nearest other value that folds onto u. Angles lie round `centre`."""

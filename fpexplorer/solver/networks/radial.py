@@ -23,9 +23,13 @@ def _scaled(u: Tensor, frame: Frame, chart: Chart) -> Tensor:
     return ((u - frame.centre[0]) / frame.scale[0]).where(~chart.folded, 0)
 
 
+def _log_radii(y: Tensor) -> Tensor:
+    return y.square().sum(0).log() / 2  # across the rows, torch's norm takes a hundred times as long
+
+
 def radial_table(drawn: Tensor, wanted: Tensor, frame: Frame, chart: Chart) -> Tensor:
     """The logarithms of the radii before and after the layer, from two clouds in the chart."""
-    table = torch.stack([_scaled(u, frame, chart).norm(dim=0).log().quantile(LEVELS) for u in (drawn, wanted)])
+    table = torch.stack([_log_radii(_scaled(u, frame, chart)).quantile(LEVELS) for u in (drawn, wanted)])
     return torch.cat([table[:, :1] - REACH, table, table[:, -1:] + REACH], 1)
 
 
@@ -41,7 +45,7 @@ class RadialLaw:
     def _moved(self, u: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         """The points, and the factor by which volumes grow there."""
         y = _scaled(u, self.frame, self.chart)
-        logs = y.norm(dim=0).log().clamp(old[0], old[-1])
+        logs = _log_radii(y).clamp(old[0], old[-1])
         stretch = (torch.from_numpy(np.interp(logs, old, new)) - logs).exp()
         slopes = (new.diff() / old.diff())[torch.searchsorted(old[1:-1], logs)]
         return u + (stretch - 1) * y * self.frame.scale[0], slopes * stretch ** int((~self.chart.folded).sum())

@@ -19,10 +19,11 @@ class WaveChart:
         self._low = domain.low.clamp(-FAR, FAR).float().to(device)
         self._high = domain.high.clamp(-FAR, FAR).float().to(device)
         self._periodic = domain.periodic.to(device)
+        self._laps = [part.float().to(device) for part in domain.laps]
 
     def fold(self, x: Tensor) -> Tensor:
         """Points wrapped round the periods and mirrored at the walls."""
-        x = wrap(x, self._low, self._high, self._periodic) if self._has_periods else x
+        x = wrap(x, *self._laps) if self._has_periods else x
         return mirror(x, self._low, self._high) if self._has_walls else x
 
     def fit_to_periods(self, vectors: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def moved(mixture: Mixture, change: Tensor, share: float = 1.0) -> Mixture:
 
 def thinness(mixture: Mixture, spacing: Tensor) -> Tensor:
     """The spacing over each component's width, in the variable where that is largest."""
-    return (mixture.inverse_roots * spacing.mT[:, None]).norm(dim=-2).amax(-1)[..., None, None]
+    return (mixture.inverse_roots * spacing.mT[:, None]).square().sum(-2, True).amax(-1, True).sqrt()
 
 
 def blurred(mixture: Mixture, spacing: Tensor) -> Mixture:

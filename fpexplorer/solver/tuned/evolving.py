@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fpexplorer.solver.tuned import agreement, far_jumps, fitting, likelihood
 from fpexplorer.solver.tuned.evolving_pilot import EvolvingPilot
 from fpexplorer.solver.tuned.march_start import Start, find_start
@@ -13,20 +15,24 @@ from fpexplorer.solver.tuned.task import Result, Task, Training, Update
 
 # Nominal seconds at the default budget:
 PATH_SECONDS = 10.0
-MARCH_SECONDS = {1: 15.0, 2: 3.0}  # by dimension, before paths take over
+MARCH_SECONDS = {1: 15.0, 2: 2.0}  # by dimension, before paths take over
 NOISE_SECONDS = 30.0
 
 FAMILY_PATHS = 600_000  # over all settings, since the polynomials pool them
 NETWORK_NUMBERS = 2**22  # paths times variables
 NETWORK_PATHS = 65_536
-HEAD_START = 0.22  # of the march's allowance, which its first, short steps may take
 DOUBTFUL = 0.02  # an error from noise that calls for a remark
+
+
+def _fewest_steps_left(times: list[float]) -> float:
+    """Until t_end, if the steps go on from the longest so far, and grow in proportion to the time."""
+    return -math.log(times[-1]) / math.log1p(np.diff(times).max() / times[-1])
 
 
 def _marched(start: Start | None, seconds: float, insists: bool) -> Training:
     """The network starts as the initial law at every time, and the weak form carries it forward.
 
-    Unless it `insists`, the march is given up as soon as it falls behind its allowance or its error grows too large.
+    Unless it `insists`, the march is given up once it is bound to overrun its allowance, or its error grows too large.
     So it is if it needs more components: on such laws its estimate of the error has proved too low.
     """
     if start is None:
@@ -43,8 +49,10 @@ def _marched(start: Start | None, seconds: float, insists: bool) -> Training:
         behind += step.residual * task.fraction(step.duration)
         left = min(round((1 - done) / task.fraction(step.duration)), 6 * FEWEST_STEPS)
         yield Update(task.sampler(nodes), "training", left, behind + step.frozen * (1 - done), step.adversary)
-        share = 1 if insists else min(1, HEAD_START + done**0.5)
-        late = not task.effort.within(began + share * seconds * task.generosity)
+        foreseen = 0.0
+        if not insists and len(nodes) > FEWEST_STEPS:  # the very first steps are short on purpose
+            foreseen = _fewest_steps_left([node.time for node in nodes]) * (task.effort.spent - began) / len(nodes)
+        late = not task.effort.within(began + seconds * task.generosity - foreseen)
         unsure = march.error > task.tolerance * (1 + done / 2) or march.has_grown
         if late or (unsure and not insists):
             break

@@ -33,12 +33,8 @@ class EvolvingPilot:
         equation = task.equation
         settings = len(task.grid)
         most_steps = int(STEPS_PER_BUDGET * task.settings.budget)
-        self.schedule = timeline.plan_steps(equation, settings, task.random, most_steps, task.generosity**0.5)
-        self.task = task
-        few = self._run(256 if task.grid.names or equation.dimension > 16 else 1024)
-        stride = len(self.schedule.times) // 8
-        left = (len(self.schedule.times) - 1) % stride
-        self.task = task.fitted_to(*(Cloud(each.t, each.x, 0) for each in few if each.steps % stride == left))
+        self.schedule, previews = timeline.plan_steps(equation, settings, task.random, most_steps, task.generosity**0.5)
+        self.task = task.fitted_to(*(Cloud(t, x, 0) for t, x, _ in previews))
         per_path = (self.schedule.seconds(equation, 2) - self.schedule.seconds(equation, 1)) * settings
         affordable = seconds * task.generosity / per_path
         count = max(min(affordable, most_paths / settings), min(LEAST_PATHS, 3 * affordable) / settings, 512)
@@ -47,11 +43,6 @@ class EvolvingPilot:
         self.seconds = self.schedule.seconds(equation, self.paths * settings)
         few_paths = "The equation needs so many time steps that the budget gave few paths. Raise budget to go on."
         self.remarks = (few_paths,) * (self.paths * settings < POOR_SIZE)
-
-    def _run(self, count: int) -> Iterator[Ensemble]:
-        task = self.task
-        x = first_cloud(task.equation, len(task.grid), count, task.random)
-        return self.survivors(Ensemble(task.equation, x, task.random, task.effort), self.schedule)
 
     @staticmethod
     def survivors(ensemble: Ensemble, schedule: timeline.Schedule) -> Iterator[Ensemble]:
@@ -63,7 +54,9 @@ class EvolvingPilot:
 
     def run(self) -> Iterator[Ensemble]:
         announce(f"simulating {self.paths * len(self.task.grid):,} paths")
-        return self._run(self.paths)
+        task = self.task
+        x = first_cloud(task.equation, len(task.grid), self.paths, task.random)
+        return self.survivors(Ensemble(task.equation, x, task.random, task.effort), self.schedule)
 
     def _shape(self, u: Tensor, frame: Frame, vectors: Tensor) -> Tensor:
         """Some waves' means in the frame, pooled over the settings."""

@@ -135,15 +135,12 @@ class March:
         first, middle, last = (state.t**0.5 for state in self._history)
         weights = np.array([last - middle, first - last, middle - first]) / (last - first)
         shapes = [
-            (frame.standardised(chart.unwrapped(state.points, frame.centre)), state.masses)
+            frame.standardised(chart.unwrapped(state.points, frame.centre))
             for state, frame in zip(self._history, self._frames, strict=True)
         ]
-        means = [
-            trial.waves.values(chart.fold(self._frames[1].placed(y)), trial.state.t)
-            @ (masses / masses.sum(-1, True))[..., None]
-            for y, masses in shapes
-        ]
-        return _as_distance(_combined(weights, means)[..., 0], trial) / 4
+        masses = [float(w) * s.masses / s.masses.sum(-1, True) for w, s in zip(weights, self._history, strict=True)]
+        values = trial.waves.values(chart.fold(self._frames[1].placed(torch.cat(shapes, -1))), trial.state.t)
+        return _as_distance((values @ torch.cat(masses, -1)[..., None])[..., 0], trial) / 4
 
     def _predicted(self, t: float) -> Mixture:
         """The components go on as they were moving, unless they have just been placed anew."""

@@ -91,6 +91,11 @@ def is_large(stage: Stage, task: Task) -> bool:
     return len(task.grid) * n * (n if moments else riding.PATHS) > LARGE_NUMBERS
 
 
+def needs_autograd(stage: Stage, task: Task) -> bool:
+    """If not, the stage runs in torch's inference mode, which spares an eighth of the time of small operations."""
+    return stage in (steady.fit_network, evolving.fit_network) or task.equation.needs_autograd
+
+
 def follow_plan(task: Task, run: Callable[[Stage], Training]) -> Training:
     """`run` starts a stage, on the device that suits it."""
     best: Result | None = None

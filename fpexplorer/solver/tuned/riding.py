@@ -28,8 +28,7 @@ from fpexplorer.solver.tuned.task import Result, Task, Training, Update
 
 PATHS = 49_152  # at the default budget, as the nominal seconds are
 PATH_SECONDS = 8.0
-FIT_SECONDS = (3.0, 20.0)  # up to the first, the fit aims below the task's tolerance. Beyond the second it bears more
-KEEN = 0.75  # of that tolerance
+FIT_SECONDS = 20.0  # a fit that would take longer bears a larger error
 KNOTS = 5  # of a piece, which makes its polynomials quartic
 LONGEST = 32  # steps in a piece, whose clouds are all in memory at once
 FEWEST_GROUPS = (128, 256)  # on a line, and in more variables. Fewer leave lumps where the density is low
@@ -233,7 +232,7 @@ def ride_the_flow(task: Task) -> Training:
     task = pilot.task
     fit = Fit(pilot)
     usual = task.tolerance * (PATHS * task.generosity / pilot.paths) ** 0.5
-    fit.aim = KEEN * usual
+    fit.aim = usual
     times = pilot.schedule.times / pilot.schedule.times[-1]
     began = task.effort.spent
     pieces: list[Piece] = []
@@ -250,7 +249,7 @@ def ride_the_flow(task: Task) -> Training:
         middle = float(piece.knots[0] + piece.until) / 2
         yield Update(sampler, "training", left, *ResidualMeter(task, middle, float(piece.until) - middle)(sampler))
         foreseen = ((task.effort.spent - began) / (0.1 + 0.9 * done) - pilot.seconds) / task.generosity
-        fit.aim = usual * (KEEN if foreseen < FIT_SECONDS[0] else max(1, foreseen / FIT_SECONDS[1]) ** 2)
+        fit.aim = usual * max(1, foreseen / FIT_SECONDS) ** 2
     noise = agreement.chance(pilot.paths, task.equation.dimension)
     sampler = replace(sampler, known_until=float(piece.until))
     return Result(sampler, math.hypot(worst, noise), pilot.remarks + (UNFITTED,) * (worst > 2 * usual))

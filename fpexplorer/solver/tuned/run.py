@@ -12,7 +12,7 @@ from fpexplorer.settings import Settings, choose_device
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.parameter_grid import ParameterGrid
 from fpexplorer.solver.run import Run
-from fpexplorer.solver.tuned.plan import Stage, follow_plan, is_large, without_survivors
+from fpexplorer.solver.tuned.plan import Stage, follow_plan, is_large, needs_autograd, without_survivors
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.task import Task, Training, Update
 from fpexplorer.solver.weak.adversary import Adversary
@@ -51,7 +51,7 @@ class TunedRun(Run):
         return CPU if device.type == "mps" else device
 
     def _on_its_device(self, stage: Stage) -> Training:
-        """Every tensor that the stage makes is made there. The device's context is left before each yield."""
+        """Every tensor that the stage makes is made there. Torch's modes are left before each yield."""
         device = self.device = self._device_for(is_large(stage, self._tasks[CPU]))
         context = nullcontext() if device == CPU else device
         if device not in self._tasks:
@@ -59,8 +59,9 @@ class TunedRun(Run):
                 task = Task.of(self._grid, self.settings, device, self._previous)
             self._tasks[device] = replace(task, effort=self._tasks[CPU].effort)
         training = stage(self._tasks[device])
+        inference = not needs_autograd(stage, self._tasks[CPU])
         while True:
-            with context:
+            with context, torch.inference_mode(inference):
                 try:
                     update = next(training)
                 except StopIteration as end:

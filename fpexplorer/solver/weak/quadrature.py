@@ -34,7 +34,7 @@ REACH = 6.5  # in widths: a fold that is farther from every component needs no i
 
 def _thickness(inverse_roots: Tensor) -> Tensor:
     """A Gaussian's width along each axis while the other variables are held."""
-    return inverse_roots.norm(dim=-2)[..., None].reciprocal()
+    return inverse_roots.square().sum(-2)[..., None].rsqrt()
 
 
 def _box(mixture: Mixture, chart: Chart) -> tuple[Tensor, Tensor]:
