@@ -6,6 +6,7 @@ Those that find themselves in the stop region when a span begins are absorbed at
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -27,10 +28,11 @@ from fpexplorer.work import found_once
 START_NOISE = np.linspace(-8, 8, 2**14 + 1)  # Gaussian nodes, for a start that is spread out
 MOST_WORK = 1.0  # nominal seconds by which another level must be expected to end
 PATIENCE = 3  # times as long while there is no answer yet, since paths would take that long too
-LEVEL_COST = (3, 8)  # of a level, as a multiple of the last one's: without jumps, and with them
+LEVEL_COST = (3, 6)  # of a level, as a multiple of the last one's: without jumps, and with them
+JUMP_SCATTER = 1e-4  # the least relative error with jumps, whose few nodes err less regularly
 MOST_STRETCHES = 32  # in all spans together
-WANTED = 6e-4  # the change from one level to the next, in a share or relative to a time, at which refinement ends
-BORNE = 4e-3  # beyond this, simulated paths do better
+WANTED = 3e-4  # the error, in a share or relative to a time, at which refinement ends
+BORNE = 2e-3  # beyond this, simulated paths do better
 
 Answer = TypeVar("Answer")
 
@@ -64,7 +66,8 @@ def _joined(legs: list[Leg], at_once: list[Stops], outlasting: Stops, exits: int
     def find_stops() -> Stops:
         return Stops.joined(*(leg.stops() for leg in legs), *at_once, outlasting)
 
-    return PassageLaw(times, absorbed, laws[len(legs) - 1].tail, never=legs[-1].escaped.sum(), find_stops=find_stops)
+    tail = min((law.tail for law in laws), key=lambda rates: rates.sum() or np.inf)  # next to no path is left for it
+    return PassageLaw(times, absorbed, tail, never=sum(law.never for law in laws), find_stops=find_stops)
 
 
 class Backward:
@@ -79,7 +82,7 @@ class Backward:
         self._start = _start_of(level)
         if len(self._spans) > MOST_STRETCHES or not np.isfinite(self._start[0]).any():
             raise Unsuited
-        self._order = 1 if equation.jumps else 2  # jumps make the solution singular at an exit
+        self._scatter = JUMP_SCATTER * bool(equation.jumps)
         self._work = 0.0
         self._first = Propagator(Stretch.round_paths(level, *self._start), self._spend)
         self._propagators = {self._spans[0]: [self._first]}
@@ -98,11 +101,12 @@ class Backward:
         for level in range(2, len(CELLS)):
             before = self._work
             answers.append(answer_at(level))
-            moved = change(*answers[-2:])
+            rivals = zip(RIVAL_SHARES, answers[-2::-1], strict=False)
+            error = np.max([share * change(rival, answers[-1]) for share, rival in rivals])
             expected = self._work + LEVEL_COST[bool(self._equation.jumps)] * (self._work - before)
-            if moved < WANTED or expected > MOST_WORK * (1 if moved < BORNE else PATIENCE):
+            if error < WANTED or expected > MOST_WORK * (1 if error < BORNE else PATIENCE):
                 break
-        if not moved < BORNE:
+        if not error < BORNE:
             raise Unsuited
         return tuple(answers[:-4:-1])
 
@@ -133,7 +137,7 @@ class Backward:
             while weights[free].sum() > LOST:
                 propagator = self._propagator_for(stop, x[free], weights[free])
                 held = free & propagator.stretch.holds(x)
-                if not held.any() or (new and span.endless):  # an endless law has one tail only
+                if not held.any():
                     raise Unsuited
                 new.append(propagator.leg(level, x[held], weights[held]))
                 free &= ~held
@@ -152,7 +156,7 @@ class Backward:
             return max(passage_distances(coarse, fine).max(), in_mean)
 
         fine, coarse, coarsest = self._refined(partial(self._law_at, spans), change)
-        return fine.beside(coarse, coarsest, order=self._order)
+        return replace(fine, least_error=max(fine.least_error, self._scatter)).beside(coarse, coarsest)
 
     def law(self) -> PassageLaw:
         """If the noise is weak, the paths first travel in a window."""
@@ -177,8 +181,8 @@ class Backward:
             lambda coarse, fine: abs(coarse.sum() / fine.sum() - 1),
         )
         fine, *coarser = np.sum(rates, 1)
-        errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES[self._order]
-        return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine)))
+        errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES
+        return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine, self._scatter * fine)))
 
 
 class BestPassages:

@@ -124,14 +124,18 @@ class Chain:
         masses[1:] += from_below * p[:-1]
         return masses
 
-    def _euler(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
-        """The masses after implicit Euler steps, and the visits during them."""
+    def _advanced(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
+        """The masses after an implicit Euler step over one part of `dt`, and the visits during it."""
         rate = parts / dt
+        visits = self.visits(masses, rate)
+        return self.masses_of(rate * visits), visits
+
+    def _euler(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise for all the parts."""
         all_visits = np.zeros(len(masses))
         for _ in range(parts):
-            visits = self.visits(masses, rate)
+            masses, visits = self._advanced(masses, dt, parts)
             all_visits += visits
-            masses = self.masses_of(rate * visits)
         return masses, all_visits
 
     def step(self, masses: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,9 +13,8 @@ from fpexplorer.passages.stops import NO_EXIT, NODES, Observable, Stops
 LATE_TIMES = 200  # at which a law is tabulated, between the end of its simulation and t_end
 DOUBTFUL_SURVIVAL = 0.005  # a larger share that was not followed to its end would show in the verdict
 ROUNDING = 1e-5  # of a mean's size: the least error, since those of the mesh and of the step may cancel on one level
-# By the order of a method: the shares of the differences from two coarser meshes that count as the finest one's error.
-# At second order the differences are 3 and 15 times that error, and at first order 1 and 3 times.
-RIVAL_SHARES = {1: (1, 1 / 3), 2: (1 / 2, 1 / 10)}
+# The shares of the differences from two coarser meshes that count as the finest one's error, which is 1/3 and 1/15.
+RIVAL_SHARES = (1 / 2, 1 / 10)
 
 
 class Rate(NamedTuple):
@@ -47,6 +46,7 @@ class PassageLaw:
     doubt: str = ""
     never: float = 0.0
     simulated: bool = False
+    least_error: float = ROUNDING
     find_stops: Callable[[], Stops] | None = None
     find_rivals: Callable[[], Sequence[tuple[float, "PassageLaw"]]] = tuple
 
@@ -59,9 +59,9 @@ class PassageLaw:
     def rivals(self) -> Sequence[tuple[float, "PassageLaw"]]:
         return self.find_rivals()
 
-    def beside(self, *coarser: "PassageLaw", order: int = 2) -> "PassageLaw":
+    def beside(self, *coarser: "PassageLaw") -> "PassageLaw":
         """With errors from the laws on meshes with a half and a quarter of the nodes."""
-        rivals = list(zip(RIVAL_SHARES[order], coarser, strict=False))
+        rivals = list(zip(RIVAL_SHARES, coarser, strict=False))
         return replace(self, find_rivals=lambda: rivals)
 
     @property
@@ -89,7 +89,7 @@ class PassageLaw:
         value, chance = own_mean(self.stops)
         if not np.isfinite(value):
             return value, chance
-        steps = [ROUNDING * abs(value)]
+        steps = [self.least_error * abs(value)]
         for share, rival in self.rivals:
             other, noise = own_mean(rival.stops)
             gap = abs(other - value)

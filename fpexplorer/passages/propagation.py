@@ -8,9 +8,10 @@ import torch
 
 from fpexplorer.passages.chain import Chain, Unsuited
 from fpexplorer.passages.crossings import on_exits
-from fpexplorer.passages.jump_chain import JumpChain, overshoot_edges
+from fpexplorer.passages.jump_chain import JumpChain
+from fpexplorer.passages.jump_table import JumpTable, overshoot_edges
 from fpexplorer.passages.law import PassageLaw, stops_on_walls
-from fpexplorer.passages.stops import GOLDEN, NO_EXIT, Stops
+from fpexplorer.passages.stops import GOLDEN, NO_EXIT, NODES, Stops
 from fpexplorer.passages.stretch import SIDES, Stretch
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.forcing import abrupt_times
@@ -20,14 +21,14 @@ from fpexplorer.work import checkpoint
 CELLS = (150, 307, 601, 1213, 2411, 4801)  # by level. No mesh holds another's nodes, so that none errs just as it does
 DENSE_SHARE = 0.5  # of those cells, if there are jumps
 STEP_TOLERANCE = 0.016  # of an Euler step's error on the coarsest level. A quarter of it halves the steps
+LEAP = 16  # times as long as the last may a step be, if its error was next to nothing
 LEAST_STEPS = 24  # within a finite span, on the coarsest level
+FROZEN_STEPS = 6  # of those steps, over which the sizes of jumps and the ends that they see stand still
 STEP_SECONDS = (120e-6, 140e-9)  # nominal: a step's fixed part, and its part per node
-DENSE_SECONDS = 8e-9  # and with jumps, its part per pair of nodes
-LANDING_SECONDS = 1e-6  # per pair of nodes, to find where the jumps land
+DENSE_SECONDS = 5e-9  # and with jumps, its part per pair of nodes
 VARYING_COST = 3  # times as much, if each step has coefficients of its own
 FOLLOWED = 1e-9  # the share of survivors at which the steps end
 LOST = 1e-7  # the share of the paths that may go unaccounted for
-ROUNDED = 1e-5  # the share that rounding may create or destroy
 OLDEST = 1e250  # a time near the largest number
 REMOTE = (1e-2, 1e-4)  # jumps may spend no more than the second share of their time within the first of a false end
 PARTS = 32  # points to a cell when masses are spread out, so that a threshold may cut the cell
@@ -45,15 +46,19 @@ def _shared_out(x: np.ndarray, weights: np.ndarray, nodes: np.ndarray) -> np.nda
     return np.bincount(below, weights - above, len(nodes)) + np.bincount(below + 1, above, len(nodes))
 
 
-def _tabulated(times: np.ndarray, outflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Finer times, and what has left by each, from what left in each step. Within a step the flux is linear in time."""
+def _tilts(times: np.ndarray, outflows: np.ndarray) -> np.ndarray:
+    """Within a step the flux is linear in time. This is its rise over its mean, from what left in each step."""
     steps = np.diff(times)[:, None]
     fluxes = outflows / steps
     inner = fluxes[:-1] + np.diff(fluxes, axis=0) * (steps[:-1] / (steps[:-1] + steps[1:]))
-    rises = np.diff(np.r_[fluxes[:1], inner, fluxes[-1:]], axis=0) * steps
-    rises = rises.clip(-2 * np.abs(outflows), 2 * np.abs(outflows))  # so that no flux turns negative
+    rises = np.diff(np.r_[fluxes[:1], inner, fluxes[-1:]], axis=0)
+    return np.divide(rises, fluxes, out=0 * fluxes, where=fluxes != 0).clip(-2, 2)  # so that no flux turns negative
+
+
+def _tabulated(times: np.ndarray, outflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Finer times, and what has left by each."""
     middles = (np.arange(STEP_PARTS)[:, None] + 0.5) / STEP_PARTS - 0.5
-    parts = (outflows[:, None] + rises[:, None] * middles).reshape(-1, 2) / STEP_PARTS
+    parts = (outflows[:, None] * (1 + _tilts(times, outflows)[:, None] * middles)).reshape(-1, 2) / STEP_PARTS
     finer = np.interp(np.arange(len(parts) + 1) / STEP_PARTS, np.arange(len(times)), times)
     return finer, np.r_[np.zeros((1, 2)), parts.cumsum(0)]
 
@@ -102,13 +107,19 @@ class Leg(NamedTuple):
         return stops._replace(exits=exits, places=places[:, None])
 
     def _beyond_end(self, k: int, exit: int) -> Stops:
-        """A point for each step and each bin of overshoots. Together they lie evenly within the steps and the bins."""
+        """Some points for each step and each bin of overshoots, which lie evenly within both."""
         edges = overshoot_edges(self.stretch, self.outflows.shape[-1])
-        steps, bins = np.nonzero(self.outflows[:, k, 1:])
-        times = self.times[steps] + np.diff(self.times)[steps] * ((bins * GOLDEN + steps * 2**0.5) % 1)
-        overshoots = edges[bins + 1] + np.diff(edges)[bins + 1] * ((steps * GOLDEN + bins * 2**0.5 + 0.5) % 1)
-        x = _folded(self.stretch, self.stretch.ends[k].place - SIDES[k] * overshoots)
-        return Stops.of(times, exit, x[:, None], self.outflows[steps, k, bins + 1])
+        flows = self.outflows[:, k, 1:]
+        steps, bins = np.nonzero(flows)
+        counts = 1 + (2 * NODES * np.abs(flows[steps, bins]) / np.abs(flows).sum()).astype(int)
+        index = np.arange(counts.sum())
+        steps, bins, counts = np.repeat([steps, bins, counts], counts, 1)
+        shares = (index % counts + (bins * GOLDEN + steps * 2**0.5) % 1) / counts
+        shares += shares * (1 - shares) / 2 * _tilts(self.times, flows.sum(1, keepdims=True))[steps, 0]
+        times = self.times[steps] + np.diff(self.times)[steps] * shares
+        overshoots = edges[bins + 1] + np.diff(edges)[bins + 1] * ((index * GOLDEN + steps * 3**0.5 + 0.5) % 1)
+        x = _folded(self.stretch, self.stretch.ends[k].place_at(times) - SIDES[k] * overshoots)
+        return Stops.of(times, exit, x[:, None], flows[steps, bins] / counts)
 
     def stops(self) -> Stops:
         parts = [Stops.of(np.inf, NO_EXIT, self.stretch.limits[:, None], self.escaped)]
@@ -127,39 +138,36 @@ class Propagator:
     """
 
     def __init__(self, stretch: Stretch, spend: Callable[[float], None]) -> None:
-        if stretch.equation.jumps and stretch.varies:  # each step would have to factor four dense matrices
-            raise Unsuited
         self.stretch = stretch
         self._spend = spend
         self._crowding: tuple[np.ndarray, np.ndarray] | None = None
 
     def _nodes(self, level: int) -> np.ndarray:
-        x, shares = self.stretch.plain_mesh(level)
-        if self._crowding is not None:
-            shares = (shares + np.interp(x, *self._crowding)) / 2
+        x, (geometric, even) = self.stretch.plain_mesh(level)
+        shares = geometric + even + (geometric if self._crowding is None else np.interp(x, *self._crowding))
         cells = int(CELLS[level] * (DENSE_SHARE if self.stretch.equation.jumps else 1))
         return np.unique(np.interp(np.linspace(0, shares[-1], cells + 1), shares, x))
 
-    def _crowd(self, nodes: np.ndarray, snapshots: list[np.ndarray]) -> None:
-        """The next mesh follows the cube root of the density, averaged over the snapshots."""
+    def _crowd(self, nodes: np.ndarray, snapshots: np.ndarray, stakes: np.ndarray) -> None:
+        """The next mesh follows the cube root of the density, averaged over snapshots by that of what is at stake."""
         roots = np.cbrt(np.abs(snapshots) * np.gradient(nodes)[self.stretch.kept] ** 2)
         wanted = np.zeros(len(nodes))
-        wanted[self.stretch.kept] = (roots / roots.sum(1, keepdims=True).clip(1e-300)).mean(0)
+        wanted[self.stretch.kept] = np.cbrt(stakes + 1e-300) @ (roots / roots.sum(1, keepdims=True).clip(1e-300))
         below = np.r_[0, (wanted[1:] + wanted[:-1]).cumsum()]
         self._crowding = nodes, below / below[-1]
 
-    def _chain(self, nodes: np.ndarray, t: float, later: float) -> Chain:
+    def _tables(self, nodes: np.ndarray) -> list[JumpTable]:
+        return [JumpTable(self.stretch, term, nodes, self._spend) for term in self.stretch.equation.jumps]
+
+    def _chain(self, nodes: np.ndarray, tables: list[JumpTable], t: float, later: float, frozen_at: float) -> Chain:
         chain = self.stretch.chain(nodes, t, later)
-        if not self.stretch.equation.jumps:
-            return chain
-        self._spend(LANDING_SECONDS * len(nodes) ** 2)
-        return JumpChain(chain, self.stretch, nodes)
+        for table in tables:
+            table.set_to((t + later) / 2, frozen_at)
+        return JumpChain(chain, tables, self._spend) if tables else chain
 
     def _step_seconds(self, nodes: int) -> float:
-        seconds = (
-            STEP_SECONDS[0] + STEP_SECONDS[1] * nodes + DENSE_SECONDS * nodes**2 * bool(self.stretch.equation.jumps)
-        )
-        return seconds * (VARYING_COST if self.stretch.varies else 1)
+        seconds = (STEP_SECONDS[0] + STEP_SECONDS[1] * nodes) * (VARYING_COST if self.stretch.varies else 1)
+        return seconds + (seconds + DENSE_SECONDS * nodes**2) * len(self.stretch.equation.jumps)
 
     def _goals(self, level: int) -> np.ndarray:
         """Times that no step passes."""
@@ -196,7 +204,10 @@ class Propagator:
         goals = self._goals(level)
         start = _shared_out(stretch.unrolled(x), weights, nodes)
         masses = start[stretch.kept]
-        chain = self._chain(nodes, span.first, span.first if span.endless else goals[0])
+        tables = self._tables(nodes)
+        turns = np.r_[span.first, goals[FROZEN_STEPS - 1 : -1 : FROZEN_STEPS], goals[-1]]
+        frozen = (turns[1:] + turns[:-1]) / 2 if stretch.varies else turns
+        chain = self._chain(nodes, tables, span.first, span.first if span.endless else goals[0], frozen[0])
         longest = min((span.last - span.first) / LEAST_STEPS / 2**level, OLDEST)
         dt = 2.0 ** np.floor(np.log2(min(1 / (np.abs(masses) @ chain.pace), longest)))
         times = [span.first]
@@ -209,7 +220,7 @@ class Propagator:
             goal = goals[np.searchsorted(goals, t, "right")]
             later = goal if t + 1.001 * dt > goal else t + dt
             if stretch.varies:
-                chain = self._chain(nodes, t, later)
+                chain = self._chain(nodes, tables, t, later, frozen[np.searchsorted(turns, t, "right") - 1])
             moved, visits, correction = chain.step(masses, dt if later < goal else later - t)
             # The distance that mass has been moved, counted in nodes, and the change in what has left.
             shifts = correction.cumsum()
@@ -220,28 +231,28 @@ class Propagator:
                 dt /= 2
                 continue
             if excess < 0.4 and dt < 2 * (later - t):
-                dt = min(2 * dt, longest)
+                dt = min(dt * (2 if excess > 0.4 / LEAP**2 else LEAP), longest)
             masses = moved
             all_visits += visits
             times.append(later)
             outflows.append(chain.outflow(visits))
-            snapshots += [masses] * (len(times) % 2**level == 0)
+            snapshots.append(masses)
         if not outflows or times[-1] >= OLDEST:
             raise Unsuited
-        self._crowd(nodes, snapshots or [masses])
         flows = np.array(outflows)
         flows[0, :, 0] += start[[0, -1]] * [end.leaks for end in stretch.ends]
         survivors = self._spread_out(stretch.placed(nodes, np.array(times[-1:]))[0], masses)
         leg = Leg(stretch, np.array(times), flows, *survivors, np.zeros(2), np.zeros(2))
         no_exit = np.array([end.exit is None for end in stretch.ends])
+        to_come = np.abs(flows[::-1].sum(-1)).cumsum(0)[::-1] + FOLLOWED  # nothing is at stake once the rest escape
+        stakes = to_come @ ~no_exit / to_come.sum(1) if span.endless else np.ones(len(flows))
+        self._crowd(nodes, np.array(snapshots[:: 2**level]), stakes[:: 2**level])
         if not span.endless:
             if flows[:, no_exit].sum() > LOST:
                 raise Unsuited
             return leg
         self._require_near(nodes, all_visits)
-        if stretch.equation.jumps and abs(flows.sum() + masses.sum() - weights.sum()) > ROUNDED:
-            raise Unsuited
-        flows *= (1 - masses.sum()) / flows.sum()  # or the steps' rounding would pass for late survivors
+        flows *= (weights.sum() - masses.sum()) / flows.sum()  # or the steps' rounding would pass for late survivors
         visits = chain.visits(masses.clip(0))
         # Where the few that are left will go, after a wait with the right mean.
         last = chain.outflow(visits).sum(-1).clip(0)
@@ -254,7 +265,7 @@ class Propagator:
         Otherwise it is the lowest eigenvalue, which inverse iteration finds.
         """
         nodes = self._nodes(level)
-        chain = self._chain(nodes, 0.0, 0.0)
+        chain = self._chain(nodes, self._tables(nodes), 0.0, 0.0, 0.0)
         masses = _shared_out(self.stretch.unrolled(x), weights, nodes)[self.stretch.kept]
         for _ in range(MOST_ITERATIONS):
             checkpoint()
@@ -263,11 +274,9 @@ class Propagator:
             # No node may still be gaining, however little it holds: it may lie in a safer well.
             gain = np.max(stay / stay.sum() / np.abs(masses).clip(chain.faintest))
             outflow = chain.outflow(visits).sum(-1)
-            if abs(outflow.sum() / masses.sum() - 1) > ROUNDED:
-                break
             masses = stay / stay.sum()
             if returning or gain < 1 + RATE_ROUNDING / 10:
                 self._require_near(nodes, masses)
-                self._crowd(nodes, [masses])
+                self._crowd(nodes, masses[None], np.ones(1))
                 return outflow / stay.sum() @ _to_exits(self.stretch)
         raise Unsuited

@@ -188,8 +188,8 @@ class Stretch:
         growth = np.trapezoid(drift / diffusion, reach) + np.log(reach[-1] / reach[0] * diffusion[0] / diffusion[-1])
         return bool(growth > -1e-3)
 
-    def plain_mesh(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """Places, and the share of the nodes below each. A third are even over the core, and the rest geometric."""
+    def plain_mesh(self, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Places, and the share of the nodes below each: in a geometric mesh, and in one that is even over the core."""
         anchors = self.anchors
         diffusion = self.coefficients(anchors, self.span.typical)[1]
         nearest = self.length * np.where(diffusion >= QUIET * diffusion[0], NEAREST, NEAREST_QUIET / 8**level)
@@ -198,7 +198,7 @@ class Stretch:
         x = np.unique(np.r_[self.limits, np.add.outer(anchors, np.r_[-ladder, ladder]).ravel()].clip(*self.limits))
         geometric = np.arcsinh((x[:, None] - anchors) / nearest).sum(1)
         even = np.arctan((x - (anchors.min() + anchors.max()) / 2) / self.length)
-        return x, 2 / 3 * (geometric - geometric[0]) / np.ptp(geometric) + (even - even[0]) / np.ptp(even) / 3
+        return x, [(shares - shares[0]) / np.ptp(shares) for shares in (geometric, even)]
 
     def placed(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Where the points of a mesh are, with a row for each time."""

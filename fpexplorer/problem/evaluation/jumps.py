@@ -22,6 +22,10 @@ from fpexplorer.problem.stated.boundaries import Time
 from fpexplorer.problem.stated.jumps import PoissonJumps, StableNoise
 
 MARK_REACH = (4.8, 8.0)  # in a mark's normal score, up to which its law is summed: usually, and far out
+FULL_NODES = 1024  # with fewer, the far reach is held back, so that refinement shows what the rarest jumps do
+HELD_BACK = 0.25  # for each halving of the nodes, which cuts off seven times as much of the tail
+DRAWS_PER_NODE = 256  # among which the nodes for several marks are picked
+WIDER = 1.5  # than a mark's normal score are those draws spread
 STABLE_DECADES = (6.0, 20.0)  # of the lengths of stable jumps that are summed one by one, likewise
 SMALL_JUMPS = 20.0  # jumps under a fifth of the cloud's spread count less towards the step, as a diffusion does
 MOST_PER_STEP = 32.0  # times the usual number of jumps in a step, however small they are
@@ -166,12 +170,32 @@ class Poisson(Jumps):
         return (rates * (phases.cos() - 1)).sum(-2), (rates * phases.sin()).sum(-2)
 
     def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
-        """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes."""
+        """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes.
+
+        With `far`, the rule is in the normal score of the size itself, which converges as fast for several marks.
+        """
         index = torch.arange(nodes if self.marks else 1, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
-        scores = MARK_REACH[far] * (2 * index + 1 - len(index)) / len(index)
+        reach = MARK_REACH[far] - far * HELD_BACK * max(math.log2(FULL_NODES / nodes), 0)
+        scores = reach * (2 * index + 1 - len(index)) / len(index)
         levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES)]
+        if far and len(self.marks) > 1:
+            levels = self._marks_by_size(x, inputs, levels[0])
         moves = self.moves(x.expand(len(index), *x.shape), inputs, lambda k: levels[k % len(levels)])
         return Landings(moves, (-scores.square() / 2).softmax(0) * self.rate(x, inputs))
+
+    def _marks_by_size(self, x: Tensor, inputs: Inputs, quantiles: Tensor) -> list[Tensor]:
+        """The levels of the marks in jumps whose sizes are these quantiles, for a point in the midst of `x`.
+
+        They are picked from Sobol's points, which are spread wider than the marks so as to show their tails.
+        """
+        count = 2 ** math.ceil(math.log2(DRAWS_PER_NODE * len(quantiles)))
+        sobol = torch.quasirandom.SobolEngine(len(self.marks), scramble=True, seed=count).draw(count, dtype=x.dtype)
+        scores = (WIDER * torch.special.ndtri(sobol.T)).clamp(-MARK_REACH[1], MARK_REACH[1])
+        levels = torch.special.ndtr(scores)
+        point = x[..., [x.shape[-1] // 2]]
+        order = self.moves(point.expand(*point.shape[:-1], count), inputs, levels.__getitem__).flatten().argsort()
+        weights = ((WIDER**-2 - 1) * scores[:, order].square().sum(0) / 2).softmax(0)
+        return list(levels[:, order[torch.searchsorted(weights.cumsum(0), quantiles).clamp(max=count - 1)]])
 
     def pace(self, x: Tensor, inputs: Inputs, unit: Tensor) -> Tensor:
         sizes = (self.even_moves(x, inputs) / unit).square().mean(-1, keepdim=True).amax(-2, keepdim=True)
