@@ -1,13 +1,12 @@
 """Passages and rates in one variable with no simulated path, from a chain that is refined until they stop moving.
 
-Time is cut into spans, within which `stop` does not switch. In each, the paths move on the free stretches of the line.
-Those that find themselves in the stop region when a span begins are absorbed at once, and the others go on.
+The paths move on the free stretches of the line, each of which lasts for a span: until `stop` switches, or a region
+appears, vanishes or passes a wall. Those that are then in the stop region are absorbed at once. The others go on.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -53,7 +52,7 @@ def _start_of(level: StopLevel) -> tuple[np.ndarray, np.ndarray]:
     return x[0].numpy()[alive], weights[alive] / weights[alive].sum()
 
 
-def _joined(legs: list[Leg], at_once: list[Stops], outlasting: Stops, exits: int) -> PassageLaw:
+def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
     """The law of all paths. Those that a switch has absorbed `at_once` leave through `stop`, which is the last exit."""
     laws = [leg.law() for leg in legs]
     for stops in at_once:
@@ -64,7 +63,7 @@ def _joined(legs: list[Leg], at_once: list[Stops], outlasting: Stops, exits: int
     absorbed = np.array([[np.interp(times, law.times, column) for column in law.absorbed.T] for law in laws]).sum(0).T
 
     def find_stops() -> Stops:
-        return Stops.joined(*(leg.stops() for leg in legs), *at_once, outlasting)
+        return Stops.joined(*(leg.stops() for leg in legs), *at_once, *outlasting)
 
     tail = min((law.tail for law in laws), key=lambda rates: rates.sum() or np.inf)  # next to no path is left for it
     return PassageLaw(times, absorbed, tail, never=sum(law.never for law in laws), find_stops=find_stops)
@@ -85,7 +84,7 @@ class Backward:
         self._scatter = JUMP_SCATTER * bool(equation.jumps)
         self._work = 0.0
         self._first = Propagator(Stretch.round_paths(level, *self._start), self._spend)
-        self._propagators = {self._spans[0]: [self._first]}
+        self._propagators: dict[Span, list[Propagator]] = {}
 
     def _spend(self, seconds: float) -> None:
         self._work += seconds
@@ -121,53 +120,51 @@ class Backward:
         known.append(Propagator(Stretch.round_paths(stop, x, weights), self._spend))
         return known[-1]
 
-    def _law_at(self, spans: list[Span], level: int) -> PassageLaw:
+    def _law_at(self, level: int) -> PassageLaw:
+        """The survivors of each leg wait until its span ends, and are then dealt out among the stretches anew."""
         equation = self._equation
         exits = len(exits_of(equation))
-        x, weights = self._start
+        waiting = {0.0: [self._start]}
         legs = []
         at_once = []
-        for span in spans:
+        outlasting = []
+        while waiting:
+            t = min(waiting)
+            x, weights = map(np.concatenate, zip(*waiting.pop(t), strict=True))
+            span = next((Span(max(t, first), last) for first, last in self._spans if t < last), None)
+            if span is None:
+                outlasting.append(Stops.of(equation.t_end or t, NO_EXIT, x[:, None], weights * bool(equation.t_end)))
+                continue
             stop = StopLevel(equation, span)
             free = stop(x, span.first) > 0
             if weights[~free].sum() > LOST:
                 at_once.append(Stops.of(span.first, exits - 1, x[~free, None], weights[~free]))
             free &= equation.domain.contains(torch.from_numpy(x)[None], span.first).numpy()
-            new: list[Leg] = []
             while weights[free].sum() > LOST:
                 propagator = self._propagator_for(stop, x[free], weights[free])
                 held = free & propagator.stretch.holds(x)
                 if not held.any():
                     raise Unsuited
-                new.append(propagator.leg(level, x[held], weights[held]))
+                legs.append(leg := propagator.leg(level, x[held], weights[held]))
+                waiting.setdefault(leg.stretch.span.last / (1 - INSTANT), []).append((leg.x, leg.weights))
                 free &= ~held
-            legs += new
-            x = np.concatenate([[], *(leg.x for leg in new)])
-            weights = np.concatenate([[], *(leg.weights for leg in new)])
-            if not new:
-                break
-        outlasting = Stops.of(equation.t_end or np.inf, NO_EXIT, x[:, None], weights * bool(equation.t_end))
         return _joined(legs, at_once, outlasting, exits)
 
-    def _law_over(self, spans: list[Span]) -> PassageLaw:
+    def _law_from(self, first: Propagator) -> PassageLaw:
         def change(coarse: PassageLaw, fine: PassageLaw) -> float:
             """Where paths may stay for good, the others' mean time may be infinite too, and is not waited for."""
             in_mean = 0 if fine.never else abs(coarse.mean_time / fine.mean_time - 1)
             return max(passage_distances(coarse, fine).max(), in_mean)
 
-        fine, coarse, coarsest = self._refined(partial(self._law_at, spans), change)
-        return replace(fine, least_error=max(fine.least_error, self._scatter)).beside(coarse, coarsest)
+        self._propagators = {self._spans[0]: [first]}
+        fine, *coarser = self._refined(self._law_at, change)
+        return replace(fine, least_error=max(fine.least_error, self._scatter)).beside(*coarser)
 
     def law(self) -> PassageLaw:
         """If the noise is weak, the paths first travel in a window."""
-        whole, *later = self._spans
         with suppress(Unsuited):
-            window = window_in(self._first.stretch, *self._start)
-            self._propagators[window.span] = [Propagator(window, self._spend)]
-            rest = [] if window.span == whole else [Span(window.span.last / (1 - INSTANT), whole.last)]
-            return self._law_over([window.span, *rest, *later])
-        self._propagators[whole] = [self._first]
-        return self._law_over(self._spans)
+            return self._law_from(Propagator(window_in(self._first.stretch, *self._start), self._spend))
+        return self._law_from(self._first)
 
     def rate(self) -> Rate:
         returning = resets(self._equation)

@@ -1,7 +1,7 @@
 """The chain of one variable that also jumps: q′ = Lᵀp + Jᵀq, in the notation of `chain`.
 
-J is dense, so the mesh must be a modest one. A step that is shorter than the wait for a jump takes the jumps explicitly.
-Only a longer one has to factor a dense matrix.
+J is dense, so the mesh must be a modest one. A step that is shorter than the wait for a jump takes the jumps
+explicitly. Only a longer one has to factor a dense matrix.
 """
 
 from collections.abc import Callable

@@ -130,7 +130,7 @@ class JumpTable:
         if self._term.random_numbers > 1 and (np.abs(np.diff(moves, axis=0)).sum(0) > ORDERLY * np.ptp(moves, 0)).any():
             raise Unsuited  # the marks were picked by the sizes at one node, which come in another order at others
         unfolded = nodes[stretch.kept] + moves
-        y = stretch.unrolled(domain.fold(torch.from_numpy(unfolded)[:, None])[:, 0].numpy())
+        y = stretch.unrolled(domain.fold(torch.from_numpy(unfolded)[:, None])[:, 0].numpy(), nodes[[0, -1]])
         if len(y) > 1:
             widths = _spacing(unfolded)
         else:  # at an exit, a jump of one size stands for those from all the points round its node

@@ -14,7 +14,10 @@ from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.stopping import level_of
 
 SCANNED = np.geomspace(1e-12, 1e12, 20_000)  # distances at which a stop condition and the coefficients are looked at
-SCANNED_TIMES = 65  # at which a condition that moves is scanned, each with a share of those distances
+SCANNED_TIMES = 65  # at least, at which a condition that moves is scanned
+MOST_SCANS = 1000  # a thin region that travels far would need more
+THINNING = 8  # those scans take one in so many of the distances
+ZOOM, ZOOMS = 32, 8  # a dip is looked at so much more closely, so many times, which reaches the rounding of its place
 TABULATED_TIMES = 4097  # between which an end moves evenly, and a comparison of the time switches once at most
 BISECTIONS = 128  # enough to go from the largest distance to the rounding of the smallest
 INSTANT = 1e-9  # of the time so far: how long a switch is taken to last
@@ -105,7 +108,7 @@ class StopLevel:
         return self._level(points, inputs).expand_as(points)[..., 0, :].numpy()
 
 
-def _scan_limits(equation: Equation, times: np.ndarray, origin: float) -> np.ndarray:
+def _limits(equation: Equation, times: np.ndarray, origin: float) -> np.ndarray:
     """The lower and the upper bound, with a row for each time. On a circle they are a lap away from the origin."""
     domain = equation.domain
     lap = domain.period.item()
@@ -113,85 +116,137 @@ def _scan_limits(equation: Equation, times: np.ndarray, origin: float) -> np.nda
     limits = np.tile(bounds, (len(times), 1))
     for wall in domain.absorbing_walls:
         limits[:, int(wall.side < 0)] = np.ravel(wall.place_at(torch.from_numpy(times)[None]))
-    return limits
+    return limits.clip(origin - SCANNED[-1], origin + SCANNED[-1])
 
 
-def _scan(equation: Equation, times: np.ndarray, origin: float, distances: np.ndarray = SCANNED) -> np.ndarray:
-    """Places on both sides of the origin, with a row for each time."""
-    return (origin + np.r_[-distances[::-1], 0, distances]).clip(*_scan_limits(equation, times, origin).T[..., None])
+def _places(equation: Equation, t: float, origin: float, distances: np.ndarray = SCANNED) -> np.ndarray:
+    """On both sides of the origin, in order."""
+    return np.unique((origin + np.r_[-distances, 0, distances]).clip(*_limits(equation, np.array([t]), origin)[0]))
 
 
-def _free_stretch(x: np.ndarray, levels: np.ndarray, start: float | None) -> tuple[float, float, float]:
-    """A point below the free stretch round `start`, one within it, and one above it. All are NaN if none is free.
+def _bottoms(level: StopLevel, t: float, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of the dips in the level between these places. One may hold a stop region that is too thin for them to show."""
+    dips = 1 + np.flatnonzero((levels[1:-1] < levels[:-2]) & (levels[1:-1] <= levels[2:]))
+    bottoms = x[dips]
+    reach = np.maximum(x[dips + 1] - bottoms, bottoms - x[dips - 1])
+    for _ in range(ZOOMS if len(dips) else 0):
+        near = bottoms[:, None] + reach[:, None] * np.linspace(-1, 1, 2 * ZOOM + 1)
+        bottoms = near[np.arange(len(dips)), level(near, t).argmin(1)]
+        reach = reach / ZOOM
+    return bottoms
 
-    Without a start there must be one stretch only. Where it reaches an end of the scan, that is the outer point.
+
+def _run(free: np.ndarray, k: int) -> slice:
+    """The places round the k-th that are all free, or all stopped."""
+    changes = np.r_[0, 1 + np.flatnonzero(np.diff(free)), len(free)]
+    return slice(changes[changes <= k].max(), changes[changes > k].min())
+
+
+class Scan:
+    """The free stretch round a free origin at the time `t`: the places `within` it, and the free ones `elsewhere`.
+
+    Each `outer` point lies well within the stop region on one side. Where none `holds`, it is as far as paths can go.
+    The `inner` point is the deepest dip of the level, where a new region would begin, or else well within the stretch.
     """
-    free = levels > 0
-    if not free.any():
-        return np.nan, np.nan, np.nan
-    inner = int(free.argmax() if start is None else np.searchsorted(x, start))
-    stopped = np.r_[-1, np.flatnonzero(~free), len(x)]
-    below = stopped[stopped < inner].max()
-    above = stopped[stopped >= inner].min()
-    outer = [max(below, 0), min(above, len(x) - 1)]
-    slopes = np.diff(levels[below + 1 : above])
-    dips = (np.diff(np.sign(slopes[slopes != 0])) > 0).any()  # one may hide a stop region too thin for the scan
-    if dips or not free[inner] or np.isnan(levels[outer]).any() or (start is None and free[above:].any()):
-        raise Unsuited
-    low, high = x[outer]
-    depth = min((x[above - 1] - x[below + 1]) / 2, 1 + min(abs(low), abs(high)))
-    nearest_to_zero = float(np.clip(0, x[below + 1] + depth, x[above - 1] - depth))
-    return low, nearest_to_zero if start is None else start, high
+
+    def __init__(self, level: StopLevel, t: float, origin: float, distances: np.ndarray = SCANNED) -> None:
+        x = _places(level.equation, t, origin, distances)
+        levels = level(x, t)
+        own = _run(levels > 0, int(np.searchsorted(x, origin)))
+        bottoms = _bottoms(level, t, x[own], levels[own])
+        if len(bottoms):
+            x = np.union1d(x, bottoms)
+            levels = level(x, t)
+        free = levels > 0
+        own = _run(free, int(np.searchsorted(x, origin)))
+        self.t = t
+        self.within = x[own]
+        self.elsewhere = np.delete(x, own)[np.delete(free, own)]
+        self.holds = np.array([own.start > 0, own.stop < len(x)])
+        self.outer = x[[0, -1]] if level.equation.domain.has_periods else np.array([-CERTAIN, CERTAIN])
+        for k, beside in enumerate([own.start - 1, own.stop]):
+            if self.holds[k]:
+                if np.isnan(levels[beside]):
+                    raise Unsuited
+                self.outer[k] = _well_within(x[_run(free, beside)], x[beside])
+        dips = self.within[np.isin(self.within, bottoms)]
+        self.inner = float(dips[level(dips, t).argmin()] if len(dips) else _well_within(self.within, origin))
+
+    def _takes_in(self, other: "Scan") -> bool:
+        return bool(((other.elsewhere > self.within[0]) & (other.elsewhere < self.within[-1])).any())
+
+    def continues(self, other: "Scan") -> bool:
+        """Whether the same kinds of end bound both, and no region has appeared or vanished."""
+        return (self.holds == other.holds).all() and not (self._takes_in(other) or other._takes_in(self))
+
+
+def _well_within(x: np.ndarray, wanted: float) -> float:
+    """The nearest point that is half-way in from the ends of these places, or about as far in as they are from 0."""
+    depth = min((x[-1] - x[0]) / 2, 1 + min(abs(x[0]), abs(x[-1])))
+    return float(np.clip(wanted, x[0] + depth, x[-1] - depth))
 
 
 def free_point(level: StopLevel) -> float:
     """A point well within the only free stretch that there is."""
-    times = np.array([level.span.first])
-    x = _scan(level.equation, times, 0.0)[0]
-    if level.equation.domain.has_periods:  # cut the circle open where it is stopped
-        x = x[level(x, times[0]).argmin()] + np.linspace(0, level.equation.domain.period.item(), len(SCANNED))
-    return _free_stretch(x, level(x, times[0]), None)[1]
+    t = level.span.first
+    x = _places(level.equation, t, 0.0)
+    free = x[level(x, t) > 0]
+    if not len(free):
+        raise Unsuited
+    scan = Scan(level, t, free[np.abs(free).argmin()])
+    domain = level.equation.domain
+    reach = domain.period.item() / 2 if domain.has_periods else np.inf
+    if (np.abs(scan.elsewhere - scan.within[[0, -1]].mean()) < reach).any():
+        raise Unsuited
+    return scan.inner
+
+
+def _followed(level: StopLevel, start: float) -> tuple[list[Scan], Span]:
+    """Scans of a stretch that moves, and the span for which it keeps its kinds of end, neither split nor joined."""
+    first, last = level.span
+    longest = dt = (last - first) / (SCANNED_TIMES - 1)
+    scans = [Scan(level, first, start)]
+    for _ in range(MOST_SCANS):
+        t = min(scans[-1].t + dt, last)
+        inner = scans[-1].inner
+        low, high = _limits(level.equation, np.array([t]), inner)[0]
+        free = low <= inner <= high and level(np.array([inner]), t)[0] > 0
+        if free and (scan := Scan(level, t, inner, SCANNED[::THINNING])).continues(scans[-1]):
+            scans.append(scan)
+            dt = min(2 * dt, longest)
+        else:
+            dt /= 2
+        if scans[-1].t == last or dt < INSTANT * last:
+            return scans, Span(first, t)
+    raise Unsuited
 
 
 class StopEnds:
-    """The lower and the upper end of the free stretch round a start, as `places` (times, 2). They are NaN once met.
+    """The lower and the upper end of the free stretch round a start, as `places` (times, 2).
 
-    `holds` says on which sides the condition, and not a wall or nothing, ends the stretch.
+    `holds` says on which sides the condition, and not a wall or nothing, ends the stretch. That is so for the `span`.
     """
 
     def __init__(self, level: StopLevel, start: float) -> None:
-        equation = level.equation
-        span = level.span
-        self.times = np.linspace(*span, TABULATED_TIMES) if level.moves or equation.domain.moves else np.array(span[:1])
-        every = (TABULATED_TIMES - 1) // (SCANNED_TIMES - 1)
-        scanned_times = self.times[::every]
-        x = _scan(equation, scanned_times, start, SCANNED[:: 4 if len(self.times) > 1 else 1])
-        levels = level(x, scanned_times)
-        stays_free = (levels[x == start] > 0).all() and (x == start).any(1).all()
-        rows = zip(x, levels, strict=True)
-        low, inner, high = np.transpose([_free_stretch(*row, start if stays_free else None) for row in rows])
-        lasting = int(np.argmax(np.r_[np.isnan(inner), True]))
-        scanned_ends = np.c_[low, high][:lasting]
-        holds = level(scanned_ends, scanned_times[:lasting]) <= 0
-        if not lasting or (holds != holds[0]).any():
+        moves = level.moves or level.equation.domain.moves
+        scans, self.span = _followed(level, start) if moves else ([Scan(level, level.span.first, start)], level.span)
+        self.holds = scans[0].holds
+        scanned = [scan.t for scan in scans]
+        self.times = np.union1d(scanned, np.linspace(scanned[0], scanned[-1], TABULATED_TIMES))
+        points = np.array([[scan.inner, *scan.outer] for scan in scans])
+        inside, *outer = (np.interp(self.times, scanned, column)[:, None] for column in points.T)
+        outside = np.hstack(outer)
+        if not level.equation.domain.has_periods:
+            outside = outside.clip(*_limits(level.equation, self.times, start).T[..., None])
+        lost = (level(inside, self.times) <= 0) | ((level(outside, self.times) <= 0) != self.holds)
+        if lost.any():
             raise Unsuited
-        self.holds = holds[0]
-
-        # The farthest that an end was seen to go brackets it, even beside another region or a lap. Else the limits do.
-        inside = np.interp(self.times, scanned_times[:lasting], inner[:lasting])[:, None]
-        limits = _scan_limits(equation, self.times, start).clip(x.min(), x.max())
-        outside = np.array([low[:lasting].min(), high[:lasting].max()]).clip(limits[:, :1], limits[:, 1:])
-        outside = np.where(level(outside, self.times) <= 0, outside, limits)
-        lost = (level(inside, self.times) <= 0) | (level(outside, self.times) > 0) & self.holds
         for _ in range(BISECTIONS if self.holds.any() else 0):
             middle = (inside + outside) / 2
             free = level(middle, self.times) > 0
             inside = np.where(free, middle, inside)
             outside = np.where(free, outside, middle)
-        self.places = np.where(lost, np.nan, outside)
-        beyond = (self.places[::every][:lasting] - scanned_ends) * [-1, 1] > INSTANT * np.abs(scanned_ends).max(0)
-        if (beyond & self.holds).any():  # the bisection has found the edge of another region
-            raise Unsuited
+        self.places = outside
 
     def place_at(self, k: int, t: np.ndarray) -> np.ndarray:
         return np.interp(t, self.times, self.places[:, k])

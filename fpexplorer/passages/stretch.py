@@ -51,8 +51,8 @@ def quantile(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndar
     return np.quantile(x, shares, weights=weights.clip(0), method="inverted_cdf")
 
 
-def _ends_round(level: StopLevel, centre: float) -> list[End]:
-    """A side that nothing bounds is at infinity."""
+def _ends_round(level: StopLevel, centre: float) -> tuple[Span, list[End]]:
+    """The ends, and the span for which they last. A side that nothing bounds is at infinity."""
     equation = level.equation
     domain = equation.domain
     numbers = list(exits_of(equation))
@@ -71,7 +71,7 @@ def _ends_round(level: StopLevel, centre: float) -> list[End]:
         place = domain.bounds_at(level.span.first)[k].item()
         return End(place, numbers.index(wall.exit_numbers()[0]), leaks=True, wall=wall, course=course)
 
-    return [end(0), end(1)]
+    return stop.span if stop else level.span, [end(0), end(1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +90,9 @@ class Stretch:
     @classmethod
     def round_paths(cls, level: StopLevel, x: np.ndarray, weights: np.ndarray) -> "Stretch":
         """The one that holds the median of these free points."""
-        span = level.span
         centre = float(quantile(x, weights, [0.5])[0])
-        rough = cls(level, span, _ends_round(level, centre), centre, 0.0)
+        span, ends = _ends_round(level, centre)
+        rough = cls(level, span, ends, centre, 0.0)
         held = rough.holds(x)
         length = np.ptp(
             np.r_[rough.anchors, quantile(rough.unrolled(x)[held], weights[held], [CORE_TAIL, 1 - CORE_TAIL])]
@@ -134,12 +134,12 @@ class Stretch:
         """The nodes of a chain. That at an end which leaks is left out, so that hops to it leave."""
         return slice(int(self.ends[0].leaks), -1 if self.ends[1].leaks else None)
 
-    def unrolled(self, x: np.ndarray) -> np.ndarray:
-        """Points on a circle, each on the lap that is nearest to the stretch."""
+    def unrolled(self, x: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
+        """Points on a circle, each on the lap that is nearest to the stretch, which may have moved to other limits."""
         if not self.equation.domain.has_periods:
             return x
         lap = self.equation.domain.period.item()
-        middle = self.centre if self.ends[0].open else self.limits.mean()
+        middle = self.centre if self.ends[0].open else np.mean(self.limits if limits is None else limits)
         return x - lap * np.round((x - middle) / lap)
 
     def holds(self, x: np.ndarray) -> np.ndarray:
