@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from fpexplorer.passages.chain import Unsuited
+from fpexplorer.passages.glide import glide_in
 from fpexplorer.passages.law import RIVAL_SHARES, PassageLaw, Rate, passage_distances
 from fpexplorer.passages.propagation import CELLS, LOST, RATE_ROUNDING, Leg, Propagator
 from fpexplorer.passages.simulated import Passages
@@ -53,11 +54,11 @@ def _start_of(level: StopLevel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
-    """The law of all paths. Those that a switch has absorbed `at_once` leave through `stop`, which is the last exit."""
+    """The law of all paths. Each lot of those that are absorbed `at_once` has one time and one exit."""
     laws = [leg.law() for leg in legs]
     for stops in at_once:
         absorbed = np.zeros((2, exits))
-        absorbed[1, -1] = stops.weights.sum()
+        absorbed[1, stops.exits[0]] = stops.weights.sum()
         laws.append(PassageLaw(stops.times[0] * np.array([1 - INSTANT, 1]), absorbed, np.zeros(exits)))
     times = np.unique(np.concatenate([[0], *(law.times for law in laws)]))
     absorbed = np.array([[np.interp(times, law.times, column) for column in law.absorbed.T] for law in laws]).sum(0).T
@@ -146,7 +147,12 @@ class Backward:
                 if not held.any():
                     raise Unsuited
                 legs.append(leg := propagator.leg(level, x[held], weights[held]))
-                waiting.setdefault(leg.stretch.span.last / (1 - INSTANT), []).append((leg.x, leg.weights))
+                survivors = waiting.setdefault(leg.stretch.span.last / (1 - INSTANT), [])
+                survivors.append((leg.x, leg.weights))
+                if (glide := propagator.glide) and glide.last.exits[0] == NO_EXIT:
+                    survivors.append((glide.last.places[0], glide.last.weights))
+                elif glide:
+                    at_once.append(glide.last)
                 free &= ~held
         return _joined(legs, at_once, outlasting, exits)
 
@@ -161,7 +167,9 @@ class Backward:
         return replace(fine, least_error=max(fine.least_error, self._scatter)).beside(*coarser)
 
     def law(self) -> PassageLaw:
-        """If the noise is weak, the paths first travel in a window."""
+        """If the noise is weak, the paths first travel in a window. If there is none, they glide until they jump."""
+        if glide := glide_in(self._first.stretch, self._start[0]):
+            return self._law_from(Propagator(glide.stretch, self._spend, glide))
         with suppress(Unsuited):
             return self._law_from(Propagator(window_in(self._first.stretch, *self._start), self._spend))
         return self._law_from(self._first)

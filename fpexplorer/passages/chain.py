@@ -130,16 +130,23 @@ class Chain:
         visits = self.visits(masses, rate)
         return self.masses_of(rate * visits), visits
 
-    def _euler(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    def _euler(
+        self, masses: np.ndarray, added: np.ndarray | float, dt: float, parts: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Likewise for all the parts."""
         all_visits = np.zeros(len(masses))
         for _ in range(parts):
-            masses, visits = self._advanced(masses, dt, parts)
+            masses, visits = self._advanced(masses + added / parts, dt, parts)
             all_visits += visits
         return masses, all_visits
 
-    def step(self, masses: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The masses after a step, the visits during it, and what halving an Euler step changes in the masses."""
-        moved, visits = zip(*(self._euler(masses, dt, parts) for parts in EXTRAPOLATION), strict=True)
+    def step(
+        self, masses: np.ndarray, added: np.ndarray | float, dt: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The masses after a step, the visits during it, and what halving an Euler step changes in the masses.
+
+        Further masses are `added` evenly over the step.
+        """
+        moved, visits = zip(*(self._euler(masses, added, dt, parts) for parts in EXTRAPOLATION), strict=True)
         weights = np.array(list(EXTRAPOLATION.values()))
         return weights @ moved, weights @ visits, moved[1] - moved[0]

@@ -60,16 +60,27 @@ class JumpChain(Chain):
         visits = lapack.dgetrs(*factors, masses)[0]
         return visits + staying * (masses.sum() - ending @ visits)
 
+    def _gains(self, masses: np.ndarray) -> np.ndarray:
+        """Jᵀ masses."""
+        return sum(masses * table.scale @ table.within for table in self._tables) - masses * self._leaving
+
+    def _jumping_out(self, stay: np.ndarray) -> np.ndarray:
+        return np.sum([np.tensordot(stay * table.scale, table.beyond, 1) for table in self._tables], 0)
+
+    def after_a_jump(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where these masses are once each path has jumped, and what has left."""
+        rates = np.sum([table.rates for table in self._tables], 0)
+        stay = np.divide(masses, rates, out=0 * masses, where=rates > 0)
+        return masses + self._gains(stay), self._jumping_out(stay)
+
     def _advanced(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
         if dt * self._leaving.max() > 1:
             return super()._advanced(masses, dt, parts)
         rate = parts / dt
-        landed = sum(masses * table.scale @ table.within for table in self._tables)
-        visits = self._hops.visits(masses + (landed - masses * self._leaving) / rate, rate)
+        visits = self._hops.visits(masses + self._gains(masses) / rate, rate)
         return self.masses_of(rate * visits), visits
 
     def outflow(self, visits: np.ndarray) -> np.ndarray:
-        stay = self.masses_of(visits)
-        flow = np.sum([np.tensordot(stay * table.scale, table.beyond, 1) for table in self._tables], 0)
+        flow = self._jumping_out(self.masses_of(visits))
         flow[:, :1] += super().outflow(visits)
         return flow

@@ -30,7 +30,7 @@ def overshoot_edges(stretch: Stretch, bins: int) -> np.ndarray:
 
 
 def _summed(rows: np.ndarray, columns: np.ndarray, rates: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    return np.bincount(rows * shape[1] + columns, rates, shape[0] * shape[1]).reshape(shape)
+    return np.bincount((rows * shape[1] + columns).ravel(), rates.ravel(), shape[0] * shape[1]).reshape(shape)
 
 
 def _cut(y: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -49,7 +49,9 @@ def _cut(y: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> tuple[np.ndarr
 
 
 def _onto_nodes(y: np.ndarray, cell: np.ndarray, rates: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """f(y) = (1 − s) f(a) + s f(b) + (y − a)(y − b) f″/2 at the share s of a cell from a to b.
+    """The parts of the rates that go to the four nodes round each cell.
+
+    f(y) = (1 − s) f(a) + s f(b) + (y − a)(y − b) f″/2 at the share s of a cell from a to b.
 
     f″ is a mean of the second differences at a and at b. On an even mesh that gives the cubic through four nodes. On an
     uneven one the side with the longer cell counts more, or its neighbour's short cell would amplify every error.
@@ -73,16 +75,11 @@ def _spacing(y: np.ndarray) -> np.ndarray:
     return np.r_[steps[:1], np.minimum(steps[1:], steps[:-1]), steps[-1:]]
 
 
-def _in_stop_region(stretch: Stretch, y: np.ndarray, t: float) -> np.ndarray:
-    domain = stretch.equation.domain
-    low, high = (bound.item() for bound in domain.bounds_at(t))
-    return (stretch.level(y, t) <= 0) & (domain.has_periods | ((y > low) & (y < high)))
-
-
 class JumpTable:
     """The rates of one term's jumps from each node: `within` (nodes, nodes) the chain, and `beyond` (nodes, 2, bins).
 
-    Their sum is `leaving`. At the time that the table was last `set_to`, each node's rates are `scale` times these.
+    Their sum is `leaving`. At the time that the table was last `set_to`, each node's rates are `scale` times these,
+    and its jumps of any size come at the `rates`.
     """
 
     def __init__(self, stretch: Stretch, term: Jumps, nodes: np.ndarray, spend: Callable[[float], None]) -> None:
@@ -91,88 +88,100 @@ class JumpTable:
         self._nodes = nodes
         self._spend = spend
         self._frozen_at = np.nan
-        self._sizes = self._rates = np.zeros(1)
+        self._filled_sizes = self._filled_rates = np.full(1, np.nan)
 
     def _landings(self, t: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The places of the nodes at this time, and the moves and their rates with shape (landings, nodes)."""
         stretch = self._stretch
         nodes = stretch.placed(self._nodes, np.array([t]))[0]
         x = stretch.equation.domain.fold(torch.from_numpy(nodes[stretch.kept])[None])
-        cells = np.diff(nodes)
-        finest = torch.from_numpy(np.minimum(np.r_[cells, np.inf], np.r_[np.inf, cells])[stretch.kept] / 4)[None]
+        finest = torch.from_numpy(_spacing(nodes)[stretch.kept] / 4)[None]
         moves, rates = self._term.landings(x, stretch.equation.inputs(x, t), finest, count, far=True)
         return nodes, moves[:, 0].numpy(), rates.expand_as(moves)[:, 0].numpy()
 
     def set_to(self, t: float, frozen_at: float) -> None:
-        """The rates are those at `t`, and the sizes those at `frozen_at`. Only new sizes cost a new table."""
-        rates = self._landings(t, FEW_LANDINGS)[2].sum(0)
-        stale = ((rates > 0) & (self._rates == 0)).any()
-        if frozen_at != self._frozen_at:
+        """The rates are those at `t`, and the sizes those at `frozen_at`.
+
+        The table is filled anew only if the sizes have changed against the mesh, or a node has begun to jump.
+        """
+        self.rates = self._landings(t, FEW_LANDINGS)[2].sum(0)
+        stale = ((self.rates > 0) & (self._filled_rates == 0)).any()
+        if stale or frozen_at != self._frozen_at:
+            self._frozen_at = frozen_at
             nodes, moves, _ = self._landings(frozen_at, FEW_LANDINGS)
             sizes = moves / np.ptp(nodes)
-            stale |= (
-                np.isnan(self._frozen_at) or self._stretch.level.moves or not np.allclose(sizes, self._sizes, atol=0)
-            )
-            self._frozen_at = frozen_at
-            self._sizes = sizes if stale else self._sizes
-        if stale:
-            self._rates = rates
-            self._fill(t)
-        self.scale = np.nan_to_num(rates / self._rates)
+            if stale or self._stretch.level.moves or not np.allclose(sizes, self._filled_sizes, atol=0):
+                self._filled_rates = self.rates
+                self._filled_sizes = sizes
+                self._fill(t)
+        self.scale = np.nan_to_num(self.rates / self._filled_rates)
 
-    def _ranges(self, t: float) -> tuple[np.ndarray, ...]:
-        """The places of the nodes. And for each landing its node, its place, the width it stands for, and its rate."""
+    def _widths(self, nodes: np.ndarray, moves: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of the range that each landing stands for.
+
+        A jump of one size has none. Only at an exit does it stand for the jumps from all the points round its node.
+        """
+        stretch = self._stretch
+        if self._term.random_numbers > 1 and (np.abs(np.diff(moves, axis=0)).sum(0) > ORDERLY * np.ptp(moves, 0)).any():
+            raise Unsuited  # the marks were picked by the sizes at one node, which come in another order at others
+        if len(moves) > 1:
+            return _spacing(moves)
+        widths = _spacing(nodes[stretch.kept] + moves[0])
+        depths = (np.array(SIDES)[:, None] * (nodes[[0, -1], None] - y))[[end.exit is not None for end in stretch.ends]]
+        drift, diffusion = stretch.coefficients(nodes, self._frozen_at)
+        resting = (diffusion == 0) & (np.r_[drift[0], drift[:-1]] * np.r_[drift[1:], drift[-1]] <= 0)
+        if (resting[stretch.kept] & (np.abs(depths) < widths / 2)).any():
+            raise Unsuited  # paths pile up on one point of that range, and all or none of them get out
+        return widths * (depths > -widths / 2).any(0, keepdims=True)
+
+    def _pieces(self, t: float) -> tuple[np.ndarray, ...]:
+        """The places of the nodes, and the ranges of the landings cut at those and at the edges of the overshoots.
+
+        Each piece has the node that it comes from, a place, a rate, and a cell, whose count goes on beyond the ends.
+        """
         stretch = self._stretch
         domain = stretch.equation.domain
         count = LANDINGS_PER_NODE * len(self._nodes)
         nodes, moves, rates = self._landings(self._frozen_at, count)
         rates = rates if t == self._frozen_at else self._landings(t, count)[2]
-        if self._term.random_numbers > 1 and (np.abs(np.diff(moves, axis=0)).sum(0) > ORDERLY * np.ptp(moves, 0)).any():
-            raise Unsuited  # the marks were picked by the sizes at one node, which come in another order at others
-        unfolded = nodes[stretch.kept] + moves
-        y = stretch.unrolled(domain.fold(torch.from_numpy(unfolded)[:, None])[:, 0].numpy(), nodes[[0, -1]])
-        if len(y) > 1:
-            widths = _spacing(unfolded)
-        else:  # at an exit, a jump of one size stands for those from all the points round its node
-            widths = _spacing(unfolded.T).T
-            widths *= (y - widths / 2 < nodes[0]) | (y + widths / 2 > nodes[-1])
-            drift, diffusion = stretch.coefficients(nodes, t)
-            resting = (diffusion == 0) & (np.r_[drift[0], drift[:-1]] * np.r_[drift[1:], drift[-1]] <= 0)
-            if (resting[stretch.kept] & (np.abs(y - nodes[[0, -1], None]) < widths / 2)).any():
-                raise Unsuited  # paths pile up on one point of that range, and all or none of them get out
+        y = domain.fold(torch.from_numpy(nodes[stretch.kept] + moves)[:, None])[:, 0].numpy()
+        y = stretch.unrolled(y, nodes[[0, -1]])
+        widths = self._widths(nodes, moves, y)
         if domain.has_periods:
             widths *= widths < WIDEST_ARC * domain.period.item()
-        sources = np.arange(y.shape[1]).repeat(len(y))
-        return nodes, sources, y.T.ravel(), widths.T.ravel(), rates.T.ravel()
+        overshoots = np.r_[overshoot_edges(stretch, len(nodes))[2:-1], np.inf]
+        edges = np.r_[nodes[0] - overshoots[::-1], nodes, nodes[-1] + overshoots]
+        owners, shares, y, cells = _cut(y.T.ravel(), widths.T.ravel(), edges)
+        self._spend(LANDING_SECONDS * len(y))
+        return nodes, owners // len(moves), y, rates.T.ravel()[owners] * shares, cells - len(overshoots)
+
+    def _require_stopped(self, sources: np.ndarray, y: np.ndarray, rates: np.ndarray) -> None:
+        """Jumps beyond the edge of a stop region must end in it."""
+        domain = self._stretch.equation.domain
+        low, high = (bound.item() for bound in domain.bounds_at(self._frozen_at))
+        astray = (self._stretch.level(y, self._frozen_at) > 0) | ~(domain.has_periods | ((y > low) & (y < high)))
+        if (np.bincount(sources, rates * astray, len(self.rates)) > STRAY_RATE * self.rates).any():
+            raise Unsuited
 
     def _fill(self, t: float) -> None:
         checkpoint()
         stretch = self._stretch
-        nodes, sources, y, widths, rates = self._ranges(t)
-        count = sources[-1] + 1
-        bins = len(nodes)
-        overshoots = np.r_[overshoot_edges(stretch, bins)[2:-1], np.inf]
-        edges = np.r_[nodes[0] - overshoots[::-1], nodes, nodes[-1] + overshoots]
-        owners, shares, y, cells = _cut(y, widths, edges)
-        self._spend(LANDING_SECONDS * len(y))
-        sources = sources[owners]
-        rates = rates[owners] * shares
-        cells -= len(overshoots)
-        self.beyond = np.zeros((count, 2, bins))
-        for k, (end, last) in enumerate(zip(stretch.ends, (0, len(nodes) - 2), strict=True)):
+        nodes, sources, y, rates, cells = self._pieces(t)
+        count = len(self.rates)
+        self.beyond = np.zeros((count, 2, len(nodes)))
+        inner_cells = cells.clip(0, len(nodes) - 2)
+        stays = np.ones(len(y), bool)
+        for k, (side, end) in enumerate(zip(SIDES, stretch.ends, strict=True)):
             if end.exit is not None:
-                depths = SIDES[k] * (last - cells)
-                out = depths > 0
-                self.beyond[:, k] = _summed(sources[out], depths[out], rates[out], (count, bins))
+                bins = side * (inner_cells - cells)
+                out = bins > 0
                 if end.wall is None:
-                    astray = rates[out] * ~_in_stop_region(stretch, y[out], self._frozen_at)
-                    if (np.bincount(sources[out], astray, count) > STRAY_RATE * np.bincount(sources, rates)).any():
-                        raise Unsuited
-                sources, y, cells, rates = sources[~out], y[~out], cells[~out], rates[~out]
-        cells = cells.clip(0, len(nodes) - 2)
+                    self._require_stopped(sources[out], y[out], rates[out])
+                self.beyond[:, k] = _summed(sources[out], bins[out], rates[out], (count, len(nodes)))
+                stays &= ~out
+        sources, y, rates, cells = sources[stays], y[stays], rates[stays], inner_cells[stays]
         weights = _onto_nodes(y.clip(*nodes[[0, -1]]), cells, rates, nodes)
-        shape = count, len(nodes) + 2
-        within = np.sum([_summed(sources, cells + k, weight, shape) for k, weight in enumerate(weights)], 0)[:, 1:-1]
+        within = _summed(sources, cells + np.arange(4)[:, None], np.array(weights), (count, len(nodes) + 2))[:, 1:-1]
         diffusions = stretch.coefficients(nodes[[1, -2]], self._frozen_at)[1]
         for k, end in enumerate(stretch.ends):
             if end.leaks:  # what lands next to an end gets there by diffusion, or else by a very short jump

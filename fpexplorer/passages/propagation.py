@@ -8,6 +8,7 @@ import torch
 
 from fpexplorer.passages.chain import Chain, Unsuited
 from fpexplorer.passages.crossings import on_exits
+from fpexplorer.passages.glide import Glide
 from fpexplorer.passages.jump_chain import JumpChain
 from fpexplorer.passages.jump_table import JumpTable, overshoot_edges
 from fpexplorer.passages.law import PassageLaw, stops_on_walls
@@ -23,12 +24,13 @@ DENSE_SHARE = 0.5  # of those cells, if there are jumps
 STEP_TOLERANCE = 0.016  # of an Euler step's error on the coarsest level. A quarter of it halves the steps
 LEAP = 16  # times as long as the last may a step be, if its error was next to nothing
 LEAST_STEPS = 24  # within a finite span, on the coarsest level
-FROZEN_STEPS = 6  # of those steps, over which the sizes of jumps and the ends that they see stand still
+FROZEN_STEPS = 6  # of those steps share one table of jumps with random sizes, which is costly to fill
 STEP_SECONDS = (120e-6, 140e-9)  # nominal: a step's fixed part, and its part per node
 DENSE_SECONDS = 5e-9  # and with jumps, its part per pair of nodes
 VARYING_COST = 3  # times as much, if each step has coefficients of its own
 FOLLOWED = 1e-9  # the share of survivors at which the steps end
 LOST = 1e-7  # the share of the paths that may go unaccounted for
+ROUNDED = 1e-5  # the share that rounding may create or destroy
 OLDEST = 1e250  # a time near the largest number
 REMOTE = (1e-2, 1e-4)  # jumps may spend no more than the second share of their time within the first of a false end
 PARTS = 32  # points to a cell when masses are spread out, so that a threshold may cut the cell
@@ -134,10 +136,11 @@ class Leg(NamedTuple):
 class Propagator:
     """Each level has about twice the nodes and the steps of the last, and puts its nodes where that found the paths.
 
-    `spend` is told the nominal seconds of each step.
+    `spend` is told the nominal seconds of each step. With a `glide`, the paths enter the chain at their first jump.
     """
 
-    def __init__(self, stretch: Stretch, spend: Callable[[float], None]) -> None:
+    def __init__(self, stretch: Stretch, spend: Callable[[float], None], glide: Glide | None = None) -> None:
+        self.glide = glide
         self.stretch = stretch
         self._spend = spend
         self._crowding: tuple[np.ndarray, np.ndarray] | None = None
@@ -170,11 +173,11 @@ class Propagator:
         return seconds + (seconds + DENSE_SECONDS * nodes**2) * len(self.stretch.equation.jumps)
 
     def _goals(self, level: int) -> np.ndarray:
-        """Times that no step passes."""
+        """Times that no step passes. Each level has others, so that no two place an unseen switch alike."""
         span = self.stretch.span
         if not self.stretch.varies:
             return np.array([min(span.last, OLDEST)])
-        times = np.union1d(abrupt_times(self.stretch.equation).clip(*span), np.linspace(*span, LEAST_STEPS + 1))
+        times = np.union1d(abrupt_times(self.stretch.equation).clip(*span), np.linspace(*span, LEAST_STEPS + level + 1))
         return np.interp(np.arange(1, (len(times) - 1) * 2**level + 1) / 2**level, np.arange(len(times)), times)
 
     def _require_near(self, nodes: np.ndarray, visits: np.ndarray) -> None:
@@ -186,7 +189,7 @@ class Propagator:
                 remote = distances < (1 - REMOTE[0]) * abs(end.place - stretch.centre)
             else:
                 remote = (distances < REMOTE[0] ** 2 * stretch.length) & isinstance(end.wall, Unreachable)
-            if not end.leaks and np.abs(visits[remote]).sum() > REMOTE[1] * visits.sum():
+            if not end.leaks and np.abs(visits[remote]).sum() > REMOTE[1] * np.abs(visits).sum():
                 raise Unsuited
 
     def _spread_out(self, nodes: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -195,6 +198,13 @@ class Propagator:
         heights[self.stretch.kept] = masses / np.convolve(np.diff(nodes), [0.5, 0.5])[self.stretch.kept]
         x = np.interp((np.arange(PARTS * (len(nodes) - 1)) + 0.5) / PARTS, np.arange(len(nodes)), nodes)
         return _folded(self.stretch, x), np.interp(x, nodes, heights) * np.diff(nodes).repeat(PARTS) / PARTS
+
+    def _entering(self, chain: Chain, nodes: np.ndarray, t: float, later: float) -> tuple[np.ndarray | float, ...]:
+        """Of the gliding paths that jump within a step: those that land in the chain, and those that leave."""
+        if not (self.glide and isinstance(chain, JumpChain)):
+            return 0.0, 0.0
+        kept = self.stretch.placed(nodes, np.array([(t + later) / 2]))[0, self.stretch.kept]
+        return chain.after_a_jump(_shared_out(*self.glide.way(t, later), kept))
 
     def leg(self, level: int, x: np.ndarray, weights: np.ndarray) -> Leg:
         """For paths that start at these points."""
@@ -205,23 +215,30 @@ class Propagator:
         start = _shared_out(stretch.unrolled(x), weights, nodes)
         masses = start[stretch.kept]
         tables = self._tables(nodes)
-        turns = np.r_[span.first, goals[FROZEN_STEPS - 1 : -1 : FROZEN_STEPS], goals[-1]]
+        every = FROZEN_STEPS if any(term.random_numbers for term in stretch.equation.jumps) else 1
+        turns = np.r_[span.first, goals[every - 1 : -1 : every], goals[-1]]
         frozen = (turns[1:] + turns[:-1]) / 2 if stretch.varies else turns
         chain = self._chain(nodes, tables, span.first, span.first if span.endless else goals[0], frozen[0])
         longest = min((span.last - span.first) / LEAST_STEPS / 2**level, OLDEST)
         dt = 2.0 ** np.floor(np.log2(min(1 / (np.abs(masses) @ chain.pace), longest)))
+        if self.glide:
+            start[:] = 0
         times = [span.first]
         outflows: list[np.ndarray] = []
         snapshots = []
         all_visits = np.zeros(len(masses))
-        while (t := times[-1]) < goals[-1] and ((left := np.abs(masses).sum()) > FOLLOWED or not outflows):
+        while (t := times[-1]) < goals[-1]:
+            left = np.abs(masses).sum() + (self.glide.weight_at(t) if self.glide else 0)
+            if outflows and not left > FOLLOWED:
+                break
             checkpoint()
             self._spend(self._step_seconds(len(nodes)))
             goal = goals[np.searchsorted(goals, t, "right")]
             later = goal if t + 1.001 * dt > goal else t + dt
             if stretch.varies:
                 chain = self._chain(nodes, tables, t, later, frozen[np.searchsorted(turns, t, "right") - 1])
-            moved, visits, correction = chain.step(masses, dt if later < goal else later - t)
+            added, leaving = self._entering(chain, nodes, t, later)
+            moved, visits, correction = chain.step(masses, added, dt if later < goal else later - t)
             # The distance that mass has been moved, counted in nodes, and the change in what has left.
             shifts = correction.cumsum()
             excess = (np.abs(shifts).mean() + abs(shifts[-1])) / (STEP_TOLERANCE / 4**level * (left + 1e-300) ** 0.75)
@@ -235,7 +252,7 @@ class Propagator:
             masses = moved
             all_visits += visits
             times.append(later)
-            outflows.append(chain.outflow(visits))
+            outflows.append(chain.outflow(visits) + leaving)
             snapshots.append(masses)
         if not outflows or times[-1] >= OLDEST:
             raise Unsuited
@@ -274,6 +291,8 @@ class Propagator:
             # No node may still be gaining, however little it holds: it may lie in a safer well.
             gain = np.max(stay / stay.sum() / np.abs(masses).clip(chain.faintest))
             outflow = chain.outflow(visits).sum(-1)
+            if not abs(outflow.sum() / masses.sum() - 1) < ROUNDED:
+                break
             masses = stay / stay.sum()
             if returning or gain < 1 + RATE_ROUNDING / 10:
                 self._require_near(nodes, masses)

@@ -164,7 +164,7 @@ class Stretch:
             noisy = (diffusion > 1 / LARGEST) | bool(self.equation.jumps)
             usable = (np.abs(drift) < LARGEST) & (diffusion < LARGEST) & noisy
             end = end._replace(place=float(x[max(int(np.argmin(np.r_[usable, False])) - 1, 0)]))
-        if end.leaks or (self.equation.jumps and not end.open):
+        if end.leaks or (self.equation.jumps and not (end.open or isinstance(end.wall, Unreachable))):
             return end
         return end._replace(leaks=self._traps(end, SIDES[k]) if self.span.endless else end.open)
 
@@ -182,6 +182,8 @@ class Stretch:
         distance = torch.from_numpy(np.abs(reach))[None]
         for term in self.equation.jumps:
             moves, rates = term.landings(x, self.equation.inputs(x, 0.0), distance / 100, 1024)
+            if not end.open and rates[(moves.abs() > FAR**0.5 * distance).expand_as(rates)].any():
+                return False  # a jump leads straight back to the core
             moves = moves * (moves.abs() < RETURNING * distance)
             drift = drift + (rates * moves).sum(0)[0].numpy()
             diffusion = diffusion + (rates * moves**2).sum(0)[0].numpy() / 2

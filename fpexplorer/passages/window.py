@@ -28,26 +28,26 @@ MOST_EVALUATIONS = 2000  # of the drift, which a stiff or a rough one would exce
 MOMENT_TOLERANCE = 1e-8  # so the window is in place for a front as narrow as 10⁻⁶ of the core
 
 
-def _moments(stretch: Stretch, mean: float, variance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def moments(stretch: Stretch, mean: float, variance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, means and variances, until the paths come near an exit or the span ends."""
     span = stretch.span
     nudges = 1e-6 * stretch.length * np.array([-1, 0, 1])
     evaluations = count()
 
-    def change(t: float, moments: np.ndarray) -> list[float]:
-        drift, diffusion = stretch.coefficients(moments[0] + nudges, float(t))
+    def change(t: float, state: np.ndarray) -> list[float]:
+        drift, diffusion = stretch.coefficients(state[0] + nudges, float(t))
         if next(evaluations) > MOST_EVALUATIONS or not np.isfinite(drift[1] + diffusion[1]):
             raise Unsuited
         slope = np.nan_to_num((drift[2] - drift[0]) / np.ptp(nudges))
-        return [drift[1], 2 * slope * moments[1] + 2 * diffusion[1]]
+        return [drift[1], 2 * slope * state[1] + 2 * diffusion[1]]
 
-    def room(t: float, moments: np.ndarray) -> float:
+    def room(t: float, state: np.ndarray) -> float:
         gaps = [
-            side * (moments[0] - end.place_at(np.array([t]))[0])
+            side * (state[0] - end.place_at(np.array([t]))[0])
             for side, end in zip(SIDES, stretch.ends, strict=True)
             if end.leaks
         ]
-        return np.nan_to_num(min(gaps, default=stretch.length)) - REACH * abs(moments[1]) ** 0.5
+        return np.nan_to_num(min(gaps, default=stretch.length)) - REACH * abs(state[1]) ** 0.5
 
     room.terminal = True  # type: ignore[attr-defined]
     start = np.array([mean, variance])
@@ -70,7 +70,7 @@ def window_in(stretch: Stretch, x: np.ndarray, weights: np.ndarray) -> Stretch:
         raise Unsuited
     x = stretch.unrolled(x)
     mean = float(weights @ x)
-    times, means, variances = _moments(stretch, mean, float(weights @ (x - mean) ** 2))
+    times, means, variances = moments(stretch, mean, float(weights @ (x - mean) ** 2))
     deviations = np.sqrt(variances + LEAST_VARIANCE * variances[-1])
     way = np.diff(means - stretch.placed(np.array([mean]), times)[:, 0])
     if not LEAST_TRAVEL < np.abs(way / deviations[1:]).sum() < np.inf:

@@ -21,8 +21,8 @@ from fpexplorer.problem.reading.entries import Scope
 from fpexplorer.problem.stated.boundaries import Time
 from fpexplorer.problem.stated.jumps import PoissonJumps, StableNoise
 
-MARK_REACH = (4.8, 8.0)  # in a mark's normal score, up to which its law is summed: usually, and far out
-FULL_NODES = 1024  # with fewer, the far reach is held back, so that refinement shows what the rarest jumps do
+MARK_REACH = (4.8, 8.2)  # in a mark's normal score, up to which its law is summed: usually, and far out
+FULL_NODES = 2048  # with fewer, the far reach is held back, so that refinement shows what the rarest jumps do
 HELD_BACK = 0.25  # for each halving of the nodes, which cuts off seven times as much of the tail
 DRAWS_PER_NODE = 256  # among which the nodes for several marks are picked
 WIDER = 1.5  # than a mark's normal score are those draws spread
@@ -177,7 +177,7 @@ class Poisson(Jumps):
         index = torch.arange(nodes if self.marks else 1, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
         reach = MARK_REACH[far] - far * HELD_BACK * max(math.log2(FULL_NODES / nodes), 0)
         scores = reach * (2 * index + 1 - len(index)) / len(index)
-        levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES)]
+        levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES[: len(self.marks)])]
         if far and len(self.marks) > 1:
             levels = self._marks_by_size(x, inputs, levels[0])
         moves = self.moves(x.expand(len(index), *x.shape), inputs, lambda k: levels[k % len(levels)])
