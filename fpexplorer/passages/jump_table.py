@@ -34,7 +34,7 @@ def _summed(rows: np.ndarray, columns: np.ndarray, rates: np.ndarray, shape: tup
 
 
 def _cut(y: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Ranges round `y`, cut at the edges. For each piece: its range, its share of that, its middle and its cell."""
+    """Ranges round `y`, cut at the edges. For each piece: its range, its share of that, its ends and its cell."""
     low = y - widths / 2
     high = y + widths / 2
     first = np.searchsorted(edges[1:-1], low, "right")
@@ -45,7 +45,7 @@ def _cut(y: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> tuple[np.ndarr
     high = np.minimum(high[owners], edges[cells + 1])
     lengths = high - low
     shares = np.where(counts[owners] > 1, lengths / np.bincount(owners, lengths)[owners], 1)
-    return owners, shares, (low + high) / 2, cells
+    return owners, shares, np.array([low, high]), cells
 
 
 def _onto_nodes(y: np.ndarray, cell: np.ndarray, rates: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -79,7 +79,8 @@ class JumpTable:
     """The rates of one term's jumps from each node: `within` (nodes, nodes) the chain, and `beyond` (nodes, 2, bins).
 
     Their sum is `leaving`. At the time that the table was last `set_to`, each node's rates are `scale` times these,
-    and its jumps of any size come at the `rates`.
+    and its jumps of any size come at the `rates`. `bounds` (2, 2, bins) are the lowest and the highest
+    place that a jump into each bin has had.
     """
 
     def __init__(self, stretch: Stretch, term: Jumps, nodes: np.ndarray, spend: Callable[[float], None]) -> None:
@@ -88,6 +89,7 @@ class JumpTable:
         self._nodes = nodes
         self._spend = spend
         self._frozen_at = np.nan
+        self.bounds = np.full((2, 2, len(nodes)), np.nan)
         self._filled_sizes = self._filled_rates = np.full(1, np.nan)
 
     def _landings(self, t: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -137,7 +139,7 @@ class JumpTable:
     def _pieces(self, t: float) -> tuple[np.ndarray, ...]:
         """The places of the nodes, and the ranges of the landings cut at those and at the edges of the overshoots.
 
-        Each piece has the node that it comes from, a place, a rate, and a cell, whose count goes on beyond the ends.
+        Each piece has the node that it comes from, two ends, a rate, and a cell, whose count goes on beyond the ends.
         """
         stretch = self._stretch
         domain = stretch.equation.domain
@@ -151,9 +153,9 @@ class JumpTable:
             widths *= widths < WIDEST_ARC * domain.period.item()
         overshoots = np.r_[overshoot_edges(stretch, len(nodes))[2:-1], np.inf]
         edges = np.r_[nodes[0] - overshoots[::-1], nodes, nodes[-1] + overshoots]
-        owners, shares, y, cells = _cut(y.T.ravel(), widths.T.ravel(), edges)
-        self._spend(LANDING_SECONDS * len(y))
-        return nodes, owners // len(moves), y, rates.T.ravel()[owners] * shares, cells - len(overshoots)
+        owners, shares, ends, cells = _cut(y.T.ravel(), widths.T.ravel(), edges)
+        self._spend(LANDING_SECONDS * len(cells))
+        return nodes, owners // len(moves), ends, rates.T.ravel()[owners] * shares, cells - len(overshoots)
 
     def _require_stopped(self, sources: np.ndarray, y: np.ndarray, rates: np.ndarray) -> None:
         """Jumps beyond the edge of a stop region must end in it."""
@@ -166,7 +168,8 @@ class JumpTable:
     def _fill(self, t: float) -> None:
         checkpoint()
         stretch = self._stretch
-        nodes, sources, y, rates, cells = self._pieces(t)
+        nodes, sources, (low, high), rates, cells = self._pieces(t)
+        y = (low + high) / 2
         count = len(self.rates)
         self.beyond = np.zeros((count, 2, len(nodes)))
         inner_cells = cells.clip(0, len(nodes) - 2)
@@ -178,6 +181,8 @@ class JumpTable:
                 if end.wall is None:
                     self._require_stopped(sources[out], y[out], rates[out])
                 self.beyond[:, k] = _summed(sources[out], bins[out], rates[out], (count, len(nodes)))
+                np.fmin.at(self.bounds[0, k], bins[out], low[out])
+                np.fmax.at(self.bounds[1, k], bins[out], high[out])
                 stays &= ~out
         sources, y, rates, cells = sources[stays], y[stays], rates[stays], inner_cells[stays]
         weights = _onto_nodes(y.clip(*nodes[[0, -1]]), cells, rates, nodes)

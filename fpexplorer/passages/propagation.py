@@ -84,6 +84,7 @@ class Leg(NamedTuple):
     stretch: Stretch
     times: np.ndarray
     outflows: np.ndarray
+    tables: list[JumpTable]
     x: np.ndarray
     weights: np.ndarray
     tail: np.ndarray
@@ -109,7 +110,7 @@ class Leg(NamedTuple):
         return stops._replace(exits=exits, places=places[:, None])
 
     def _beyond_end(self, k: int, exit: int) -> Stops:
-        """Some points for each step and each bin of overshoots, which lie evenly within both."""
+        """Some points for each step and each bin of overshoots, which lie evenly within both, where jumps can land."""
         edges = overshoot_edges(self.stretch, self.outflows.shape[-1])
         flows = self.outflows[:, k, 1:]
         steps, bins = np.nonzero(flows)
@@ -120,7 +121,10 @@ class Leg(NamedTuple):
         shares += shares * (1 - shares) / 2 * _tilts(self.times, flows.sum(1, keepdims=True))[steps, 0]
         times = self.times[steps] + np.diff(self.times)[steps] * shares
         overshoots = edges[bins + 1] + np.diff(edges)[bins + 1] * ((index * GOLDEN + steps * 3**0.5 + 0.5) % 1)
-        x = _folded(self.stretch, self.stretch.ends[k].place_at(times) - SIDES[k] * overshoots)
+        ends = self.stretch.ends[k].place_at(times)
+        lows, highs = np.stack([table.bounds[:, k, bins + 1] for table in self.tables], 1)
+        x = np.fmin(np.fmax(ends - SIDES[k] * overshoots, np.fmin.reduce(lows)), np.fmax.reduce(highs))
+        x = _folded(self.stretch, np.where(SIDES[k] * (ends - x) > 0, x, ends - SIDES[k] * overshoots))
         return Stops.of(times, exit, x[:, None], flows[steps, bins] / counts)
 
     def stops(self) -> Stops:
@@ -222,7 +226,8 @@ class Propagator:
         longest = min((span.last - span.first) / LEAST_STEPS / 2**level, OLDEST)
         dt = 2.0 ** np.floor(np.log2(min(1 / (np.abs(masses) @ chain.pace), longest)))
         if self.glide:
-            start[:] = 0
+            start = 0 * start
+            masses = 0 * masses
         times = [span.first]
         outflows: list[np.ndarray] = []
         snapshots = []
@@ -242,7 +247,7 @@ class Propagator:
             # The distance that mass has been moved, counted in nodes, and the change in what has left.
             shifts = correction.cumsum()
             excess = (np.abs(shifts).mean() + abs(shifts[-1])) / (STEP_TOLERANCE / 4**level * (left + 1e-300) ** 0.75)
-            if not np.isfinite(excess) or later == t:
+            if not np.isfinite(excess) or later == t or masses.sum() > 2:  # too coarse a mesh may create paths
                 raise Unsuited
             if excess > 2:
                 dt /= 2
@@ -259,10 +264,10 @@ class Propagator:
         flows = np.array(outflows)
         flows[0, :, 0] += start[[0, -1]] * [end.leaks for end in stretch.ends]
         survivors = self._spread_out(stretch.placed(nodes, np.array(times[-1:]))[0], masses)
-        leg = Leg(stretch, np.array(times), flows, *survivors, np.zeros(2), np.zeros(2))
+        leg = Leg(stretch, np.array(times), flows, tables, *survivors, np.zeros(2), np.zeros(2))
         no_exit = np.array([end.exit is None for end in stretch.ends])
         to_come = np.abs(flows[::-1].sum(-1)).cumsum(0)[::-1] + FOLLOWED  # nothing is at stake once the rest escape
-        stakes = to_come @ ~no_exit / to_come.sum(1) if span.endless else np.ones(len(flows))
+        stakes = to_come @ ~no_exit / to_come.sum(1) if span.endless else leg.times[1:] - span.first
         self._crowd(nodes, np.array(snapshots[:: 2**level]), stakes[:: 2**level])
         if not span.endless:
             if flows[:, no_exit].sum() > LOST:

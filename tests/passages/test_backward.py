@@ -46,12 +46,12 @@ def test_one_variable_needs_no_path(equations, start, keys, formula, truth):
     assert covers(law.mean(at_stops(problem, formula)), truth, 0.002 * truth)
 
 
-def needs_no_path(equations, start, keys, truths, within=0.002):
+def needs_no_path(equations, start, keys, truths):
     problem = fp.Problem(equations, initial={"mean": start}, **keys)
     law = BestPassages(problem.equation, 0).law
     assert not law.simulated
     for formula, truth in truths.items():
-        assert covers(law.mean(at_stops(problem, formula)), truth, within * truth), formula
+        assert covers(law.mean(at_stops(problem, formula)), truth, 0.002 * truth), formula
 
 
 def inverse_gaussian(t, noise):
@@ -105,7 +105,7 @@ def hit_in_the_second_unit_of_time(gap):
     ids=["a late wall", "a region that splits the line", "a deadline", "a moving wall for a while"],
 )
 def test_a_stop_condition_that_switches_needs_no_path(stop, truths):
-    needs_no_path("dx = dW", 0, {"t_end": 2, "stop": stop}, truths, within=0.003)
+    needs_no_path("dx = dW", 0, {"t_end": 2, "stop": stop}, truths)
 
 
 def test_a_deadline_is_met_on_time_by_both_methods_and_is_no_part_of_the_density():
@@ -116,18 +116,29 @@ def test_a_deadline_is_met_on_time_by_both_methods_and_is_no_part_of_the_density
     assert simulated.absorbed_by(times)[:, 0] == pytest.approx(np.where(times < 1, stats.levy.cdf(times), 1), abs=0.01)
 
 
-def kou(discount):
-    """E exp(−discount·t) at the level 1, and its part that overshoots, by Kou and Wang's formulas for KOU."""
-    exponent = np.polyadd(np.polymul([0.5, 0.2, -2 - discount], [-1, 2]), [4])
-    small, large = np.sort(np.roots(exponent).real)[-2:]
+def kou(discount, up=2.0, down=0.0):
+    """E exp(−discount·t) at the level 1, and its part that overshoots, by Kou and Wang's formulas.
+
+    The drift is 0.2 and the noise 1. Exponential jumps with the means 1/2 and −1/4 come at the rates `up` and `down`.
+    """
+    z = np.polynomial.Polynomial([0, 1])
+    exponent = (z**2 / 2 + 0.2 * z - up - down - discount) * (2 - z) * (4 + z) + 2 * up * (4 + z) + 4 * down * (2 - z)
+    small, large = np.sort(exponent.roots().real)[-2:]
     near, far = np.exp([-small, -large]) / 2 / (large - small)
     return (2 - small) * large * near + (large - 2) * small * far, (2 - small) * (large - 2) * (near - far)
 
 
-KOU = "dx = 0.2 dt + dW + J dN; N ~ Poisson(2); J ~ Exponential(0.5)"
-RUIN = "dx = 1.5 dt - J dN; N ~ Poisson(1); J ~ Exponential(1)"
+def shot_interval(threshold):
+    return 0.5 + integrate.quad(lambda u: (1 - 0.2 * u) * np.expm1(threshold * u) / u, 0, 5)[0]
+
+
+KICKS = "J dN; N ~ Poisson(2); J ~ Exponential(0.5)"
+KOU = f"dx = 0.2 dt + dW + {KICKS}"
+CLAIMS = "J dN; N ~ Poisson(1); J ~ Exponential(1)"
 SHOT_NOISE = "dx = -x dt + J dN; N ~ Poisson(2); J ~ Exponential(0.2)"
-SHOT_INTERVAL = 0.5 + integrate.quad(lambda u: (1 - 0.2 * u) * np.expm1(u) / u, 0, 5)[0]
+SHOT_INTERVAL = shot_interval(1)
+TO_ZERO = {"domain": absorbing(low=0)}
+LONG = {"domain": absorbing(high=5)}
 
 
 @pytest.mark.parametrize(
@@ -135,16 +146,125 @@ SHOT_INTERVAL = 0.5 + integrate.quad(lambda u: (1 - 0.2 * u) * np.expm1(u) / u, 
     [
         (KOU, 0, TO_ONE, {"exp(-t)": kou(1)[0], "x > 1": kou(0)[1], "x > 1.5": kou(0)[1] / np.e}),
         (KOU, 0, {"t_end": 1, "stop": "x > 1 and t > 0.5"}, {"1 + x - 1.2 t": 1}),
-        (RUIN, 2, {"domain": absorbing(low=0)}, {"x < 0": np.exp(-2 / 3) / 1.5}),
+        (f"dx = 1.5 dt - {CLAIMS}", 2, TO_ZERO, {"x < 0": np.exp(-2 / 3) / 1.5}),
         (SHOT_NOISE, 0, TO_ONE, {"t": SHOT_INTERVAL, "x": 1.2}),
+        (SHOT_NOISE, 0, LONG, {"t": shot_interval(5), "x": 5.2}),
         ("dx = dL; L ~ Stable(1)", 0, STRIP, {"t": 1, "abs(x) > 2": 1 / 3}),
         ("dx = dL; L ~ Stable(1.5)", 0.5, STRIP, {"t": 0.75**0.75 / special.gamma(2.5), "abs(x) > 1": 1}),
         ("dx = dW - x dN; N ~ Poisson(1)", 0, TO_ONE, {"t": np.expm1(2**0.5)}),
     ],
-    ids=["Kou", "Kou with a late stop", "Cramér and Lundberg", "shot noise", "Cauchy", "Getoor", "Evans and Majumdar"],
+    ids=["Kou", "a late stop", "Cramér and Lundberg", "shot noise", "a long wait", "Cauchy", "Getoor", "resets"],
 )
 def test_jumps_need_no_path(equations, start, keys, truths):
-    needs_no_path(equations, start, keys, truths, within=0.015)
+    needs_no_path(equations, start, keys, truths)
+
+
+MERTON = "dx = (1.05 - exp(-0.08)) x dt + 0.2 x dW + (exp(J) - 1) x dN; N ~ Poisson(1); J ~ Normal(-0.1, 0.2)"
+CRASHES = "dx = 0.3 x dt + 0.3 x dW + (exp(-J) - 1) x dN; N ~ Poisson(1); J ~ Exponential(0.5)"
+DEFAULT = "dx = 0.1 x dt + 0.2 x dW - x dN; N ~ Poisson(0.1)"
+
+
+@pytest.mark.parametrize(
+    ("equations", "keys", "truths"),
+    [
+        (
+            MERTON,
+            {"t_end": 1, "domain": absorbing(low=0.85)},
+            {"exp(-0.05 t) x": 1, "1 + log(x) - (0.93 - exp(-0.08)) t": 1},
+        ),
+        (CRASHES, {"domain": absorbing(high=2)}, {"x > 1": 2 ** -np.roots([0.045, 0.345, -0.49]).max()}),
+        (DEFAULT, {"t_end": 1, "domain": absorbing(low=0.8)}, {"x": 1, "1 + (x < 0.5) abs(x)": 1}),
+    ],
+    ids=["Merton's knock-out", "a price that may dwindle for good", "a default"],
+)
+def test_a_price_that_jumps_needs_no_path(equations, keys, truths):
+    needs_no_path(equations, 1, keys, truths)
+
+
+QUEUE = "dx = -dt + J dN; N ~ Poisson(0.5); J ~ Exponential(1)"
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "keys", "truths"),
+    [
+        ("dx = -x dt + dN; N ~ Poisson(1)", 0, {"domain": absorbing(high=2)}, {"t": 2 + 1 / (1 - np.log(2))}),
+        (f"dx = 2 dt - {CLAIMS}", 2, TO_ZERO | {"t_end": 60}, {"x < 0": 0.5 / np.e}),
+        (f"dx = 2 dt - {CLAIMS}", 2, TO_ZERO | {"t_end": 2}, {"x - t": 2}),
+        (QUEUE, 1, TO_ZERO, {"t": 2, "exp(-t)": np.exp(-np.roots([1, -0.5, -1]).max())}),
+        ("dx = dt + dN; N ~ Poisson(1)", 0, TO_ONE, {"t": 1 - 1 / np.e, "t < 1": 1 - 1 / np.e, "t <= 1": 1}),
+    ],
+    ids=["Stein", "ruin in a long time", "ruin in a short time", "a busy period", "an atom"],
+)
+def test_a_drift_with_no_diffusion_between_jumps_needs_no_path(equations, start, keys, truths):
+    needs_no_path(equations, start, keys, truths)
+
+
+def test_the_paths_that_have_not_jumped_arrive_in_one_step_of_the_survival():
+    before, after = untrained(QUEUE, 1, **TO_ZERO).survival([1 - 1e-6, 1 + 1e-6])
+    assert before == pytest.approx(1, abs=0.003)
+    assert before - after == pytest.approx(np.exp(-0.5), rel=1e-4)
+
+
+PULSING = "dx = dW + J dN; N ~ Poisson(2 + 2 sin(3t)); J ~ Exponential(0.5)"
+CLOSING = {"t_end": 2, "domain": absorbing(low="t/2 - 1.5", high="1.5 - t/2")}
+
+
+@pytest.mark.parametrize(
+    ("equations", "keys", "truths"),
+    [
+        (f"dx = 2 cos(5t) dt + dW + {KICKS}", STRIP | {"t_end": 3}, {"1 + x - 0.4 sin(5t) - t": 1}),
+        (PULSING, TO_ONE | {"t_end": 3}, {"1 + x - t - (1 - cos(3t))/3": 1}),
+        (f"dx = dW + t {KICKS}", TO_ONE | {"t_end": 1}, {"1 + x - t^2/2": 1}),
+        (f"dx = dW + {KICKS}", {"t_end": 10, "domain": absorbing(high="1 - t/5")}, {"exp(-t)": kou(1)[0]}),
+        (f"dx = dW + {KICKS}", CLOSING, {"1 + x - t": 1}),
+        ("dx = cos(3t) dt + dL; L ~ Stable(1.5)", STRIP | {"t_end": 2}, {"exp(t) cos(x - sin(3t)/3)": 1}),
+    ],
+    ids=["a drift", "a rate", "a size", "a wall", "two walls", "stable noise"],
+)
+def test_jumps_and_time_need_no_path(equations, keys, truths):
+    needs_no_path(equations, 0, keys, truths)
+
+
+TWO_MARKS = "N ~ Poisson(2); J ~ Exponential(0.5); K ~ Exponential(0.25)"
+
+
+@pytest.mark.parametrize(
+    ("size", "laws", "truths"),
+    [
+        ("(J - K)", TWO_MARKS, {"exp(-t)": kou(1, 4 / 3, 2 / 3)[0], "x > 1": kou(0, 4 / 3, 2 / 3)[1]}),
+        ("where(U < 0.7, J, -K)", f"{TWO_MARKS}; U ~ Uniform(0, 1)", {"exp(-t)": kou(1, 1.4, 0.6)[0]}),
+        ("where(U < 0.7, 0.5, -0.3)", "N ~ Poisson(2); U ~ Uniform(0, 1)", {"1 + x - 0.72 t": 1}),
+    ],
+    ids=["a difference", "a mixture", "two sizes"],
+)
+def test_a_size_made_of_marks_needs_no_path(size, laws, truths):
+    needs_no_path(f"dx = 0.2 dt + dW + {size} dN; {laws}", 0, TO_ONE, truths)
+
+
+MARTINGALES = {"1 + x": 1, "1 + x^2 - t": 1}
+
+
+@pytest.mark.parametrize(
+    ("keys", "truths"),
+    [
+        (TO_ONE | {"t_end": 2, "stop": "x > 2 - t"}, MARTINGALES | {"t < 1": 2 * stats.norm.sf(1)}),
+        ({"t_end": 2, "stop": "abs(x - 1) < t - 0.5"}, MARTINGALES),
+        ({"t_end": 2, "stop": "abs(x - 1) < t"}, {"t < 2": stats.invgauss.cdf(2, 1)}),
+        ({"t_end": 2, "stop": "abs(x - 1) < 0.5 - t/2"}, MARTINGALES),
+        (CIRCLE | {"t_end": 4, "stop": "cos(x - 3t) < -0.9"}, {"exp(t/2) cos(x)": 1}),
+        ({"stop": "(x - 0.5)^2 < 1e-12 or x < -1"}, {"t": 0.5}),
+    ],
+    ids=["past a wall", "from nothing", "from nothing at once", "to nothing", "round a circle", "a thin one"],
+)
+def test_an_odd_stop_region_needs_no_path(keys, truths):
+    needs_no_path("dx = dW", 0, keys, truths)
+
+
+def test_a_start_that_a_stop_region_divides_needs_no_end_and_no_path():
+    problem = fp.Problem("dx = dW", initial={"density": "1"}, stop="abs(x) < 1", domain=absorbing(low=-2, high=3))
+    law = BestPassages(problem.equation, 0).law
+    assert not law.simulated
+    assert covers(law.mean(at_stops(problem, "t")), 0.5, 0.001)
 
 
 def test_with_no_noise_all_paths_leave_a_wall_and_arrive_together():
@@ -170,6 +290,7 @@ def test_stable_noise_on_a_half_line_is_given_no_finite_mean_wait():
         ("dx = -4x(x^2 - 1) dt + 0.2 dW", {"high": 0.8}, 1 / DEEP),
         ("dx = (1.5 - x/10) dt + sqrt(0.15) dW", {"high": 15, "reset": 0}, 1 / 34.887),
         (SHOT_NOISE, {"high": 1, "reset": 0}, 1 / SHOT_INTERVAL),
+        ("dx = dW - x dN; N ~ Poisson(50)", {"high": 5}, 50 / np.expm1(50)),
     ],
 )
 def test_a_rate_in_one_variable_needs_no_path(equations, bounds, truth):
@@ -180,13 +301,13 @@ def test_a_rate_in_one_variable_needs_no_path(equations, bounds, truth):
 @pytest.mark.parametrize(
     ("equations", "keys"),
     [
-        ("dx = dt + dN; N ~ Poisson(1)", TO_ONE),
-        ("dx = dW", {"stop": "(x - 0.5)^2 < 1e-12 or x < -1"}),
+        ("dx = dt + dN; N ~ Poisson(1)", {"domain": absorbing(high=3.5)}),
+        ("dx = -x dt + dN; N ~ Poisson(1)", TO_ONE),
         ("dx = dW + 2 dN; N ~ Poisson(1)", {"stop": "1 < x < 2 or x < -1"}),
-        ("dx = t dt + dW + dN; N ~ Poisson(1)", STRIP | {"t_end": 1}),
-        ("dx = dW", {"t_end": 2, "stop": "x > 2 - t", "domain": absorbing(high=1)}),
+        (f"dx = dW + (x J + K) dN; {TWO_MARKS}", STRIP),
+        ("dx = dW", {"t_end": 2, "stop": "(x - 0.3)^2 + (t - 1.01)^2 < 1e-5"}),
     ],
-    ids=["an atom", "a thin stop region", "jumps over a stop region", "jumps and a forcing", "a passed wall"],
+    ids=["several atoms", "from rest onto a wall", "over a stop region", "marks in no one order", "a fleeting region"],
 )
 def test_the_backward_equation_declines_what_it_would_get_wrong(equations, keys):
     with pytest.raises(Unsuited), np.errstate(all="ignore"):

@@ -24,8 +24,9 @@ from fpexplorer.problem.stated.jumps import PoissonJumps, StableNoise
 MARK_REACH = (4.8, 8.2)  # in a mark's normal score, up to which its law is summed: usually, and far out
 FULL_NODES = 2048  # with fewer, the far reach is held back, so that refinement shows what the rarest jumps do
 HELD_BACK = 0.25  # for each halving of the nodes, which cuts off seven times as much of the tail
+FINER = 64  # times as many scores find where a size changes abruptly
 DRAWS_PER_NODE = 256  # among which the nodes for several marks are picked
-WIDER = 1.5  # than a mark's normal score are those draws spread
+WIDER = 1.5  # than a mark's normal score are those draws spread, so as to show its tails
 STABLE_DECADES = (6.0, 20.0)  # of the lengths of stable jumps that are summed one by one, likewise
 SMALL_JUMPS = 20.0  # jumps under a fifth of the cloud's spread count less towards the step, as a diffusion does
 MOST_PER_STEP = 32.0  # times the usual number of jumps in a step, however small they are
@@ -172,30 +173,44 @@ class Poisson(Jumps):
     def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
         """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes.
 
-        With `far`, the rule is in the normal score of the size itself, which converges as fast for several marks.
+        With `far`, it is the finer rule of `_by_size`.
         """
         index = torch.arange(nodes if self.marks else 1, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
         reach = MARK_REACH[far] - far * HELD_BACK * max(math.log2(FULL_NODES / nodes), 0)
         scores = reach * (2 * index + 1 - len(index)) / len(index)
         levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES[: len(self.marks)])]
-        if far and len(self.marks) > 1:
-            levels = self._marks_by_size(x, inputs, levels[0])
+        logs = -scores.square() / 2
+        if far and self.marks:
+            picked, spacings = self._by_size(x[..., [x.shape[-1] // 2]], inputs, scores.flatten())
+            levels = [level.view_as(scores) for level in picked]
+            logs += spacings.log().view_as(scores)
         moves = self.moves(x.expand(len(index), *x.shape), inputs, lambda k: levels[k % len(levels)])
-        return Landings(moves, (-scores.square() / 2).softmax(0) * self.rate(x, inputs))
+        return Landings(moves, logs.softmax(0) * self.rate(x, inputs))
 
-    def _marks_by_size(self, x: Tensor, inputs: Inputs, quantiles: Tensor) -> list[Tensor]:
-        """The levels of the marks in jumps whose sizes are these quantiles, for a point in the midst of `x`.
+    def _by_size(self, point: Tensor, inputs: Inputs, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels of the marks at these scores, and how many spacings each stands for, from the sizes at one point.
 
-        They are picked from Sobol's points, which are spread wider than the marks so as to show their tails.
+        With several marks a score is that of the size, and the levels are picked from Sobol's points in its order.
+        The way between two scores is shared out by how near its sizes are to theirs, so a size may change abruptly.
         """
-        count = 2 ** math.ceil(math.log2(DRAWS_PER_NODE * len(quantiles)))
-        sobol = torch.quasirandom.SobolEngine(len(self.marks), scramble=True, seed=count).draw(count, dtype=x.dtype)
-        scores = (WIDER * torch.special.ndtri(sobol.T)).clamp(-MARK_REACH[1], MARK_REACH[1])
-        levels = torch.special.ndtr(scores)
-        point = x[..., [x.shape[-1] // 2]]
-        order = self.moves(point.expand(*point.shape[:-1], count), inputs, levels.__getitem__).flatten().argsort()
-        weights = ((WIDER**-2 - 1) * scores[:, order].square().sum(0) / 2).softmax(0)
-        return list(levels[:, order[torch.searchsorted(weights.cumsum(0), quantiles).clamp(max=count - 1)]])
+
+        def sizes_at(levels: Tensor) -> Tensor:
+            return self.moves(point.expand(*point.shape[:-1], levels.shape[-1]), inputs, levels.__getitem__).flatten()
+
+        finer = torch.linspace(scores[0], scores[-1], (len(scores) - 1) * FINER + 1, dtype=scores.dtype)
+        levels = torch.special.ndtr(finer)[None]
+        if len(self.marks) > 1:
+            count = 2 ** math.ceil(math.log2(DRAWS_PER_NODE * len(scores)))
+            sobol = torch.quasirandom.SobolEngine(len(self.marks), scramble=True, seed=count)
+            drawn = WIDER * torch.special.ndtri(sobol.draw(count, dtype=scores.dtype).T)
+            drawn = drawn.clamp(-MARK_REACH[1], MARK_REACH[1])
+            drawn = drawn[:, sizes_at(torch.special.ndtr(drawn)).argsort()]
+            below = ((WIDER**-2 - 1) * drawn.square().sum(0) / 2).softmax(0).cumsum(0)
+            levels = torch.special.ndtr(drawn[:, torch.searchsorted(below, levels[0]).clamp(max=count - 1)])
+        sizes = sizes_at(levels).unfold(0, FINER + 1, FINER)
+        upper = ((sizes[:, 1:-1] - sizes[:, :1]) / (sizes[:, -1:] - sizes[:, :1])).nan_to_num(0.5).clamp(0, 1).mean(1)
+        half = upper.new_full((1,), 0.5)
+        return levels[:, ::FINER], torch.cat([half, upper]) + torch.cat([1 - upper, half])
 
     def pace(self, x: Tensor, inputs: Inputs, unit: Tensor) -> Tensor:
         sizes = (self.even_moves(x, inputs) / unit).square().mean(-1, keepdim=True).amax(-2, keepdim=True)
