@@ -18,6 +18,7 @@ from fpexplorer.passages.stop_ends import INSTANT, Span
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.passages.window import moments
+from fpexplorer.paths.forcing import abrupt_times
 
 LEAST_ATOM = 1e-5  # a smaller one may be blurred
 DIGITS = 12  # of the time of arrival, so that rounding does not decide whether t <= 1 holds
@@ -25,7 +26,10 @@ PARTS = 16  # points that stand for the way within one step
 
 
 class Glide(NamedTuple):
-    """The `places` and the `weights` of the paths that have not jumped, for the span of the `stretch`."""
+    """The `places` and the `weights` of the paths that have not jumped, for the span of the `stretch`.
+
+    `last` is where they are absorbed, or else where they are when it ends.
+    """
 
     stretch: Stretch
     times: np.ndarray
@@ -47,6 +51,8 @@ def glide_in(stretch: Stretch, x: np.ndarray) -> Glide | None:
     equation = stretch.equation
     if not equation.jumps or equation.flights or np.ptp(x) or stretch.coefficients(x, stretch.span.typical)[1].any():
         return None
+    if len(abrupt_times(equation)):  # the glide might step over a pulse, on every level alike
+        return None
     try:
         times, places, variances = moments(stretch, stretch.unrolled(x)[0], 0.0)
     except Unsuited:
@@ -59,9 +65,8 @@ def glide_in(stretch: Stretch, x: np.ndarray) -> Glide | None:
     if variances.any() or not weights[-1] > LEAST_ATOM or (gaps[0, :-1] * gaps[1, :-1] > 0).any():
         return None
     if times[-1] == stretch.span.last:
-        return Glide(
-            stretch, times, places, weights, Stops.of(times[-1], NO_EXIT, points[:, -1:].numpy(), weights[-1:])
-        )
+        outlasting = Stops.of(times[-1], NO_EXIT, points[:, -1:].numpy(), weights[-1:])
+        return Glide(stretch, times, places, weights, outlasting)
     end = stretch.ends[np.abs(gaps[:, -1]).argmin()]
     if end.exit is None:
         return None
