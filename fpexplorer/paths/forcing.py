@@ -14,6 +14,7 @@ BEND = 0.05  # a departure from a straight line that matters, as a share of the 
 SHARPEST = 2**6  # a jump is pinned down to this part of a scanned interval
 MOST_JUMPS = 200  # more are a fast oscillation, which no bisection can pin down
 MOST_ENTRIES = 2048
+FEW_LANDINGS = 4  # show the sizes and the rate of a term's jumps
 
 
 @lru_cache(maxsize=4)  # a solve and its check ask several times
@@ -34,7 +35,10 @@ def _scanned(equation: Equation, t_end: float) -> np.ndarray:
         checkpoint()
         t = torch.from_numpy(places * tick).view(-1, 1, 1, 1)
         points = x.expand(len(t), -1, -1, -1)
-        parts = equation.drift(points, t), equation.noise(points, t).variances().expand_as(points)
+        parts = [equation.drift(points, t), equation.noise(points, t).variances().expand_as(points)]
+        for term in equation.jumps:
+            landings = term.landings(points, equation.inputs(points, t), torch.ones_like(points), FEW_LANDINGS)
+            parts += [part.movedim(0, -1) for part in landings]
         entries = torch.cat([part.flatten(1) for part in parts], 1).nan_to_num(0, 0, 0)
         return entries[:, :: 1 + 2 * (entries.shape[1] // MOST_ENTRIES)].numpy()
 
