@@ -200,7 +200,7 @@ def plan_steps(
 ) -> tuple[Schedule, list[Moment]]:
     """Steps from 0 to t_end that are stable, and so short that halving them moves the cloud by MOVED/`strictness`.
 
-    Absorbed paths cannot be compared with their twins, so an absorbing problem keeps the short steps of its walls.
+    Paths that are absorbed or that jump cannot be compared with their twins, so they keep their own short steps.
     Some clouds of the first paths come with them.
     """
     affordable = TESTING_NUMBERS // (settings * equation.dimension) // 2 * 2
@@ -208,7 +208,7 @@ def plan_steps(
     schedule, previews = _stable_schedule(Ensemble(equation, x, random, effort), most)
     x = x[..., : max(affordable, clouds.PROBED_PATHS // 4)] if settings > 1 else x
     until = np.inf
-    for _ in range(0 if equation.absorbs else MOST_HALVINGS):
+    for _ in range(0 if equation.absorbs or equation.jumps else MOST_HALVINGS):
         if 2 * len(schedule.times) > most or not until:
             break
         coarse, fine = (Ensemble(equation, x, random, effort) for _ in range(2))

@@ -35,6 +35,7 @@ HELD = 0.97  # of the greatest thinness, from which a component counts as held t
 LONG_WAVES = 6
 CAUTION = 0.1  # times the squared misfit, added to the damping
 BACKTRACKING = (1.0, 0.3, 0.08)
+STALLED = 0.9  # of the squared misfit: an iteration that leaves more is the last
 
 
 def suits_newton(task: Task) -> bool:
@@ -278,8 +279,11 @@ class Trial:
         for iteration in range(iterations):
             if iteration and best.squared_misfit.max() < enough:
                 break
+            before = best.squared_misfit
             best = self._improved(best, test, damping)
             self.iterations += 1
+            if not (best.squared_misfit < STALLED * before).any():
+                break
         moved_mass = (best.masses / best.masses.sum(-1, keepdim=True) - first.masses).abs().sum(-1) / 2
         mixture = replace(best.mixture, log_weights=best.mixture.log_weights + best.total[..., 0].log())
         state = replace(first, mixture=mixture, masses=best.masses * best.total[..., 0])

@@ -21,6 +21,7 @@ FIRST_FLOOR = {1: 1e-3, 2: 0.0}  # see `Trial.solve`; on a line the adversary re
 FLOOR_DECAY = 0.3  # per step. A law with heavy tails keeps it, since they go farther than any mixture reaches
 WANTED_MOVE = 0.12  # the share of the mass that one step should move
 SETTLED_MOVE = 0.006
+QUICK_GROWTH = 10.0  # of the step, where the law is nearly right
 LAGGING_MOVE = {1: 3e-4, 2: 2e-3}  # likewise if a coefficient lags by a step, so that the steps converge slowly
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
 POOR_FIT = 2e-3  # the adversary's squared misfit that calls for components in new places
@@ -74,7 +75,7 @@ class Relaxation:
     def steps(
         self, phase: str, growth: float, finish: int, until: float, longest: float | None = None
     ) -> Iterator[Update]:
-        """The step grows by at most `growth`. After `finish` steps at its longest, the training ends."""
+        """The step grows by at most `growth` while the law moves. After `finish` steps at its longest, it ends."""
         task = self._task
         n = task.equation.dimension
         longest = longest or LONGEST_STEP[n]
@@ -98,8 +99,10 @@ class Relaxation:
             loss = float(trial.residuals(outcome.state.masses).square().mean())
             if outcome.misfit.max() > POOR_FIT and self._since_refit >= STEPS_PER_REFIT and not task.grid.names:
                 outcome = self._refitted(trial, outcome, tau)
-            self._tau = tau * (WANTED_MOVE / outcome.moved).clamp(0.3, growth)[:, None, None]
-            remaining = float((longest * time_scale / tau).log().max() / torch.tensor(growth).log())
+            still = outcome.moved.max() < SETTLED_MOVE and not trial.lags
+            most = QUICK_GROWTH if still else growth
+            self._tau = tau * (WANTED_MOVE / outcome.moved).clamp(0.3, most)[:, None, None]
+            remaining = float((longest * time_scale / tau).log().max() / torch.tensor(most).log())
             left -= remaining < 1 and bool(outcome.moved.max() < 5 * SETTLED_MOVE)
             self.fits = bool(outcome.misfit.max() < SETTLED_MISFIT and outcome.moved.max() < SETTLED_MOVE)
             self.error = float(outcome.misfit.max()) ** 0.5 / 2

@@ -15,7 +15,7 @@ from fpexplorer.solver.tuned.components import COMPONENTS, split_gaussian
 from fpexplorer.solver.tuned.far_jumps import for_steady_flights
 from fpexplorer.solver.tuned.newton import suits_newton
 from fpexplorer.solver.tuned.pilot import SteadyPilot, first_picture
-from fpexplorer.solver.tuned.relaxation import UNSETTLED, Relaxation
+from fpexplorer.solver.tuned.relaxation import QUICK_GROWTH, UNSETTLED, Relaxation
 from fpexplorer.solver.tuned.reweighting import reweighted
 from fpexplorer.solver.tuned.task import Cloud, Result, Task, Training, Update
 
@@ -25,8 +25,7 @@ NETWORK_PATH_SECONDS = 10.0  # before the autoregressive network, whose own trai
 RELAXING_SECONDS = 3.0
 NOISE_SECONDS = 10.0
 
-QUICK_GROWTH = 10.0  # of the step, from a start that is nearly right
-WATCHED_GROWTH = 1.6  # from noise, where the way to the answer is worth seeing
+WATCHED_GROWTH = 1.6  # of the step from noise, where the way to the answer is worth seeing
 BLOB_POINTS = 8192  # which place the blob to about 1% of its width
 LOGARITHMIC_BLOB = 0.3  # its width round a point in a logarithm, where the usual 1 would shift the mean
 FINISHING_STEPS = 10
