@@ -13,13 +13,27 @@ from tests.laws import TURN, boltzmann, ks, line
 
 
 @settings(max_examples=20)
-@given(st.integers(1, 4), st.sampled_from([2, 16, 64]), st.integers(0, 99))
+@given(st.integers(2, 4), st.sampled_from([2, 16, 64]), st.integers(0, 99))
 def test_groups_share_out_every_point_once_and_are_narrower_than_the_cloud(dimension, count, seed):
     random = torch.Generator().manual_seed(seed)
     u = torch.randn(dimension, 4096, generator=random).double() * 1e-5 + 1e3
-    order = groups.grouped(u, count, random)
+    order, _ = groups.grouped(u, count, random)
     assert sorted(order.flatten().tolist()) == list(range(4096))
     assert u[:, order].var(-1).mean() < 0.92 * u.var(1).mean()
+
+
+@settings(max_examples=10)
+@given(st.floats(1, 2), st.integers(0, 99))
+def test_groups_on_a_line_follow_a_long_tail_with_no_bump(index, seed):
+    y = torch.from_numpy(stats.t(index).ppf((np.arange(49_152) + 0.5) / 49_152))[None]
+    mixture = groups.as_mixture(y, 128, torch.Generator().manual_seed(seed))
+    means, widths = (part.flatten().numpy() for part in (mixture.means, mixture.widths))
+    x = stats.t(index).isf(np.geomspace(0.02, 0.002, 12))[:, None]
+    heights = stats.norm.pdf(x, means, widths) @ mixture.shares[0].numpy()
+    assert (np.diff(heights) < 0).all()
+    assert stats.norm.sf(x, means, widths) @ mixture.shares[0].numpy() == pytest.approx(
+        stats.t(index).sf(x[:, 0]), rel=0.25
+    )
 
 
 @pytest.fixture(scope="module")

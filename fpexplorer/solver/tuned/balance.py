@@ -81,6 +81,7 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     centre, spread = clouds.centre_and_spread(x, equation.domain)
     unit = clouds.positive(spread, centre)
     gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n)
+    gaussians = replace(gaussians, log_weights=torch.zeros_like(gaussians.log_weights))  # each proposes as many points
     each = count * (4 if n <= 2 else 8) // size
     proposals = (gaussians.means + gaussians.roots @ even_normals(n, each))[0].transpose(0, 1).flatten(1)
     log_proposal = clustering.log_densities(gaussians, proposals[None])

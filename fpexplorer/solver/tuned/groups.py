@@ -1,4 +1,4 @@
-"""Cutting a cloud into compact groups of equal size, each of which one Gaussian can stand for.
+"""Cutting a cloud into compact groups, each of which one Gaussian can stand for.
 
 The cloud is halved along its widest direction, again and again. That needs no iteration, and as the groups get smaller
 their Gaussians add up to any law.
@@ -44,37 +44,53 @@ def _halved(y: Tensor, groups: int) -> Tensor:
     return order
 
 
-def grouped(u: Tensor, groups: int, random: torch.Generator) -> Tensor:
-    """The indices (groups, size) of points u (dimension, count). `groups` is a power of 2 that divides the count.
+def _by_rank(values: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """On a line, groups get smaller towards the ends, where one Gaussian would make a bump in a long tail.
 
-    Where a density can be looked at whole, the points are sorted by where they land after a random move of their
-    group's own size, so that neighbours overlap. In more variables that would take far more groups.
+    The random move is one of rank, so that no far point is thrown among the crowded ones.
     """
-    if len(u) == 1:  # the move is one of rank, so that no far point is thrown among the crowded ones
-        count = u.shape[1]
-        ranks = torch.arange(count)
-        smoothing = (ranks.minimum(count - ranks) / 4).clamp(max=max(SMOOTHED_RANKS, SMOOTHED_GROUPS * count / groups))
-        ranks = ranks + smoothing.clamp(min=OVERLAP * count / groups / 12**0.5) * torch.randn(count, generator=random)
-        return u[0].argsort()[ranks.argsort()].view(groups, -1)
+    count = len(values)
+    usual = count // groups
+    ranks = torch.arange(count)
+    inward = ranks.minimum(count - ranks)
+    sizes = inward.clamp(min(LEAST_SIZE, usual), usual)
+    smoothing = (inward / 4).clamp(max=max(SMOOTHED_RANKS, SMOOTHED_GROUPS * usual)).maximum(OVERLAP * sizes / 12**0.5)
+    order = values.argsort()[(ranks + smoothing * torch.randn(count, generator=random)).argsort()]
+    below = sizes.double().reciprocal().cumsum(0)
+    members = (below / below[-1] * groups).long().clamp(max=groups - 1).bincount()[:, None]
+    places = members.cumsum(0) - members + members * torch.arange(usual) // usual
+    return order[places], members[:, 0].double() / count
+
+
+def grouped(u: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The indices (groups, size) of points u (dimension, count), and the share for which each group stands.
+
+    `groups` is a power of 2 that divides the count. Where a density can be looked at whole, the points are sorted by
+    where they land after a random move of their group's own size, so that neighbours overlap. In more variables that
+    would take far more groups.
+    """
+    if len(u) == 1:
+        return _by_rank(u[0], groups, random)
+    shares = u.new_full((groups,), 1 / groups)
     y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
     order = _halved(y, groups)
     if len(u) > OVERLAPPING_DIMENSIONS:
-        return order
+        return order, shares
     points = y[order]
     roots = lower_root(_covariances(points).double()).float()
     points += OVERLAP * torch.randn(points.shape, generator=random) @ roots.mT
-    return order.flatten()[_halved(points.flatten(0, 1), groups)]
+    return order.flatten()[_halved(points.flatten(0, 1), groups)], shares
 
 
 def as_mixture(y: Tensor, groups: int, random: torch.Generator, widening: float = 1.0) -> Mixture:
     """A component for each group of the points y (dimension, count), with its covariance times `widening`."""
     y = y[:, : y.shape[1] // groups * groups]
-    members = y[:, grouped(y, groups, random)].transpose(0, 1)
+    order, shares = grouped(y, groups, random)
+    members = y[:, order].transpose(0, 1)
     means = members.mean(-1, keepdim=True)
     covariances = (members - means) @ (members - means).mT * (widening / members.shape[-1])
-    return Mixture(
-        y.new_zeros(1, groups), means[None], lower_root(covariances + NARROWEST**2 * torch.eye(len(y)))[None]
-    )
+    roots = lower_root(covariances + NARROWEST**2 * torch.eye(len(y)))
+    return Mixture(shares.log()[None], means[None], roots[None])
 
 
 def seconds(u: Tensor, groups: int) -> float:

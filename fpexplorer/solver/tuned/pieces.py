@@ -66,7 +66,7 @@ class Groups:
             middle = clouds.centre_and_spread(anchor.x[None, :, : clouds.SORTED_POINTS], task.equation.domain)[0][0]
             u = task.chart.unwrapped(u, task.chart.unwrapped(middle, anchor.centre))
             self._laps = (u - anchor.u).float()
-        self._order = groups.grouped(u, count, task.random)
+        self._order, self._shares = groups.grouped(u, count, task.random)
         if len(u) == 1:
             self._order = u[0].argsort().argsort()[self._order]
         task.effort.add(groups.seconds(u, count))
@@ -87,7 +87,7 @@ class Groups:
             weights = alive.flatten()[self._order] + 1e-6 * weights
         totals = weights.sum(-1, keepdim=True)
         means = (points * weights).sum(-1, keepdim=True) / totals
-        shares = totals.double().flatten().expand(len(self._order))
+        shares = totals.flatten() * self._shares
         return (
             shares / shares.sum(),
             means.transpose(0, 1).double(),
