@@ -112,7 +112,7 @@ def read_sampler(header: dict[str, Any], tensors: dict[str, Tensor], problem: Pr
         nodes=() if pieces else tuple(_nodes(tensors, n, polynomials.terms)),
         invariants=invariants,
         network=_network(tensors, len(over)) if "network.parents" in tensors else None,
-        radii=tensors.get("radii"),
+        radii=tensors["radii"].view(-1, *tensors["radii"].shape[-2:]) if "radii" in tensors else None,
         orbit=_orbit(tensors["orbit"]) if "orbit" in tensors else None,
         pieces=pieces,
         linear=bool(facts.get("linear")),

@@ -42,7 +42,7 @@ def random_sampler(kinds, seed, autoregressive):
     root = torch.tensor([[0.6, 0], [0.3 * ("periodic" not in kinds), 0.5]], dtype=torch.float64)[None, :n, :n]
     frame = FrameTable.of(Frame(torch.full((1, n, 1), 0.8, dtype=torch.float64), root), torch.ones(1, 1))
     network = table = None
-    radii = torch.tensor([[-50, -1, 0, 0.5, 50], [-49.8, -0.8, 0.18, 0.7, 50.2]]).double() if seed % 2 else None
+    radii = torch.tensor([[[-50, -1, 0, 0.5, 50], [-49.8, -0.8, 0.18, 0.7, 50.2]]]).double() if seed % 2 else None
     if autoregressive:
         network = Autoregressive(torch.tensor([[n], [0]])[:n], len(context_of(0, torch.zeros(1, 0))), 8, 8)
         network.reset(random)

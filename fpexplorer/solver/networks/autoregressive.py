@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import hardtanh, silu
 
+from fpexplorer.solver.layers import frozen_copy
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import LEAST_RESULTANT, Frame
 from fpexplorer.solver.networks.mixture import LOG_ROOT_TWO_PI
@@ -21,6 +22,7 @@ from fpexplorer.solver.networks.mixture import LOG_ROOT_TWO_PI
 SIGNALS = 3  # that each parent sends
 SUMMARIES = 4  # the linear prediction, and over all earlier variables the means of the `summands`
 HEADS = 4  # per component: its logit, its mean, its log-width, and for an angle the second coordinate of its mean
+WIDTH_HEAD = 2
 TIME_BUMPS = 10
 FIRST_WIDTH = 0.6  # of each component at the start, when together they make a standard normal law
 FIRST_REACH = 2.5  # of their means, if there are many
@@ -84,7 +86,9 @@ def _signals(points: Encoded, periodic: Tensor) -> Tensor:
 
 
 def _log_normals(e: Tensor, means: Tensor, log_widths: Tensor) -> Tensor:
-    return -((e[:, None] - means) * (-log_widths).exp()).square() / 2 - log_widths - LOG_ROOT_TWO_PI
+    log_sharpness = -log_widths
+    scores = (e[:, None] - means) * log_sharpness.exp()
+    return torch.addcmul(log_sharpness - LOG_ROOT_TWO_PI, scores, scores, value=-0.5)
 
 
 def _plane_points(heads: tuple[Tensor, ...], concentration: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,7 +151,13 @@ class Autoregressive(nn.Module):
         outputs = torch.baddbmm(self.last_bias[variables], self.last[variables], hidden)
         outputs = outputs.unflatten(1, (HEADS, self.components)) + (self.shortcut[variables] @ inputs)[:, :, None]
         logits, means, log_widths, along = outputs.unbind(1)
-        return logits.log_softmax(1), means, log_widths.clamp(*LOG_WIDTHS), along
+        return logits.log_softmax(1), means, hardtanh(log_widths, *LOG_WIDTHS), along  # a clamp with a quicker gradient
+
+    def widened(self, contexts: Tensor, amounts: Tensor) -> "Autoregressive":
+        """A frozen copy whose log-widths are larger by about these amounts in these contexts (size, count)."""
+        wider = frozen_copy(self)
+        wider.shortcut[:, WIDTH_HEAD, -len(contexts) :] += amounts @ torch.linalg.pinv(contexts)
+        return wider
 
     def summands(self, signals: Tensor) -> Tensor:
         """A variable's value, its innovation's square, and its own square. Files of version 2 lack the last."""
@@ -179,7 +189,8 @@ class Autoregressive(nn.Module):
                 angles = _log_projected_normals(*plane, points.first, points.second)
                 logs = torch.where(chart.periodic[..., None], angles, logs)
         joint = log_shares + logs
-        return joint.maximum(joint.detach().amax(1, keepdim=True) - NEGLIGIBLE).logsumexp(1)
+        highest = joint.detach().amax(1)
+        return highest + hardtanh(joint - highest[:, None], -NEGLIGIBLE, 1).exp().sum(1).log()
 
 
 def prediction_of(points: Encoded, frame: Frame, chart: Chart) -> Tensor:

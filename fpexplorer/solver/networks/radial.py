@@ -28,9 +28,23 @@ def _log_radii(y: Tensor) -> Tensor:
 
 
 def radial_table(drawn: Tensor, wanted: Tensor, frame: Frame, chart: Chart) -> Tensor:
-    """The logarithms of the radii before and after the layer, from two clouds in the chart."""
-    table = torch.stack([_log_radii(_scaled(u, frame, chart)).quantile(LEVELS) for u in (drawn, wanted)])
+    """The logarithms of the radii before and after the layer, from two clouds in the chart.
+
+    With under two variables that are free to move there is no radius to speak of, and the layer does nothing.
+    """
+    table = LEVELS.expand(2, -1)
+    if (~chart.folded).sum() > 1:
+        table = torch.stack([_log_radii(_scaled(u, frame, chart)).quantile(LEVELS) for u in (drawn, wanted)])
     return torch.cat([table[:, :1] - REACH, table, table[:, -1:] + REACH], 1)
+
+
+def stretched(u: Tensor, old: Tensor, new: Tensor, frame: Frame, chart: Chart) -> tuple[Tensor, Tensor]:
+    """The points with their radii moved from one row of a table to the other, and the factor by which volumes grow."""
+    y = _scaled(u, frame, chart)
+    logs = _log_radii(y).clamp(old[0], old[-1])
+    stretch = (torch.from_numpy(np.interp(logs, old, new)) - logs).exp()
+    slopes = (new.diff() / old.diff())[torch.searchsorted(old[1:-1], logs)]
+    return u + (stretch - 1) * y * frame.scale[0], slopes * stretch ** int((~chart.folded).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +56,11 @@ class RadialLaw:
     frame: Frame
     chart: Chart
 
-    def _moved(self, u: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-        """The points, and the factor by which volumes grow there."""
-        y = _scaled(u, self.frame, self.chart)
-        logs = _log_radii(y).clamp(old[0], old[-1])
-        stretch = (torch.from_numpy(np.interp(logs, old, new)) - logs).exp()
-        slopes = (new.diff() / old.diff())[torch.searchsorted(old[1:-1], logs)]
-        return u + (stretch - 1) * y * self.frame.scale[0], slopes * stretch ** int((~self.chart.folded).sum())
-
     def push(self, z: Tensor, picks: Tensor) -> Tensor:
-        return self._moved(self.inner.push(z, picks), self.table[0], self.table[1])[0]
+        return stretched(self.inner.push(z, picks), self.table[0], self.table[1], self.frame, self.chart)[0]
 
     def density(self, u: Tensor) -> Tensor:
-        origins, growth = self._moved(u, self.table[1], self.table[0])
+        origins, growth = stretched(u, self.table[1], self.table[0], self.frame, self.chart)
         return self.inner.density(origins) * growth
 
     def marginal(self, variables: list[int]) -> None:

@@ -1,5 +1,6 @@
 """The tuned method's sampler: noise → shape → frame → chart → sample, at any time and any setting of a family."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -189,7 +190,7 @@ class TunedSampler:
     nodes: tuple[TimeNode, ...]
     invariants: Invariants | None = None
     network: Autoregressive | None = None
-    radii: Tensor | None = None  # the table of a radial layer after the network
+    radii: Tensor | None = None  # the tables of a radial layer after the network, by shaped node
     orbit: Orbit | None = None  # the last layer. It reads the picks, for which the network has no use
     pieces: tuple[Piece, ...] = ()
     linear: bool = False
@@ -246,9 +247,13 @@ class TunedSampler:
 
     def _law(self, time: float, setting: np.ndarray, terms: Tensor, frame: Frame, chart: Chart) -> Law:
         if self.network is not None:
-            position = self._position(time) / max(len(self._shaped) - 1, 1)
-            law = AutoregressiveLaw(self.network, context_of(position, torch.from_numpy(setting)[None]), frame, chart)
-            return law if self.radii is None else RadialLaw(law, self.radii, frame, chart)
+            position = self._position(time)
+            context = context_of(position / max(len(self._shaped) - 1, 1), torch.from_numpy(setting)[None])
+            law = AutoregressiveLaw(self.network, context, frame, chart)
+            if self.radii is None or not frame.alive.all():
+                return law
+            table = self.radii[math.floor(position)].lerp(self.radii[math.ceil(position)], position % 1)
+            return RadialLaw(law, table, frame, chart)
         if self._shaped[0].mixture is None:
             return GaussianLaw(frame)
         return MixtureLaw(self.shape_at(time, terms).placed(frame), chart)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,14 +12,14 @@ from fpexplorer.solver import layers
 from fpexplorer.solver.networks.autoregressive import Autoregressive, Encoded, context_of, encoded, prediction_of
 from fpexplorer.solver.networks.frame import Frame, FrameTable
 from fpexplorer.solver.networks.orbit import Orbit
-from fpexplorer.solver.networks.radial import radial_table
-from fpexplorer.solver.networks.tuned_sampler import TimeNode, TunedSampler
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.run import TrainingError, is_finite
 from fpexplorer.solver.tuned import agreement
+from fpexplorer.solver.tuned.calibration import calibrated
 from fpexplorer.solver.tuned.fitting import UNFITTED, held_back, misfit_of
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.soap import Soap
-from fpexplorer.solver.tuned.task import Cloud, Result, Task, Training, Update, on_cpu
+from fpexplorer.solver.tuned.task import Cloud, Result, Task, Training, Update
 from fpexplorer.work import checkpoint
 
 ALL_PARENTS = 12  # in up to this many dimensions, a variable looks at all the earlier ones
@@ -34,7 +33,7 @@ LEAST_BATCH = 96  # examples in an update, at the default budget
 MOST_BATCH = (320, 800)  # in the two cases
 BATCH_NUMBERS = 12_288  # the batch shrinks in many dimensions, where each update costs more
 UPDATES_PER_STEP = 30
-SECONDS = 14.0  # nominal, at the default budget
+SECONDS = 11.0  # nominal, at the default budget
 FIRST_STEPS = 8
 UPDATE_SECONDS = 5e-3  # for an update's overhead
 WEIGHT_SECONDS = 4.5e-10  # and for each weight and example
@@ -112,7 +111,7 @@ class Examples:
     def batch(self, count: int, random: torch.Generator) -> tuple[Encoded, Tensor, Tensor]:
         """Points, the frame's predictions, and contexts."""
         picks = torch.randint(len(self._rows), (count,), generator=random)
-        first, second, third, prediction = self._rows[picks].permute(1, 2, 0).contiguous()
+        first, second, third, prediction = self._rows.index_select(0, picks).permute(1, 2, 0).contiguous()
         return Encoded(first, second, third), prediction, self._contexts[:, picks // self._each]
 
 
@@ -196,18 +195,6 @@ class _Descent:
         self._optimiser = self._fresh_optimiser()
 
 
-def _with_radial_layer(task: Task, sampler: TunedSampler, cloud: Cloud) -> TunedSampler:
-    """For a single steady law in which at least two variables are free to move."""
-    frame = sampler.nodes[0].frame.at(task.terms.cpu())
-    if task.equation.t_end or task.grid.names or not frame.alive.all() or (~task.chart.folded).sum() < 2:
-        return sampler
-    wanted = task.charted(cloud.x, 0.0)[0].cpu()
-    with on_cpu():
-        drawn = sampler.chart(agreement.even_samples(task, sampler, 0.0))
-        table = radial_table(drawn, wanted, frame, sampler.chart)
-    return replace(sampler, radii=table) if (table.diff() > 0).all() else sampler
-
-
 def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]) -> Training:
     """A short round, and a long one if the paths still object."""
     last = cloud_list[-1]
@@ -227,7 +214,7 @@ def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]
             descent.step(index, steps)
             sampler = task.sampler(nodes, network=descent.safe, orbit=orbit)
             yield Update(sampler, phase, steps - index - 1, *meter(sampler))
-        sampler = _with_radial_layer(task, sampler, parts[-1][0])
+        sampler = calibrated(task, sampler, [c.t for c in cloud_list], [seen for seen, _ in compared])
         misfit = max(misfit_of(task, sampler, *part) for part in compared)
         if misfit < math.hypot(task.tolerance, noise, own_noise) or affordable < 2 * first_steps:
             break
