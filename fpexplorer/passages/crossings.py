@@ -48,8 +48,10 @@ def on_exits(equation: Equation, numbers: Tensor, x: Tensor, t: Tensor) -> Tenso
         shared = (noise.values * slope[:, None]).sum(0) if equation.matrix else noise.values * slope
         way = noise.times(shared).nan_to_num(0, 0, 0)
         way = way.where((way * slope).sum(0) > 0, slope)
-        level = level + BEYOND * (slope * x).abs().sum(0)
-        x = x - (way * level / (way * slope).sum(0)).nan_to_num(0, 0, 0)
+        beyond = BEYOND * (slope * x).abs().sum(0)
+        moved = x - (way * (level + beyond) / (way * slope).sum(0)).nan_to_num(0, 0, 0)
+        # Where a stop region is just appearing, its level has no slope, and a step would lead far astray.
+        x = moved.where(_levels(equation, numbers, moved, t)[0].abs() <= level.abs() + 2 * beyond, x)
     for wall in equation.domain.absorbing_walls:
         for number, variable in zip(wall.exit_numbers(), wall.variables, strict=True):
             x[variable] = torch.where(numbers == number, torch.as_tensor(wall.place_at(t), dtype=x.dtype), x[variable])

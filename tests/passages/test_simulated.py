@@ -176,3 +176,9 @@ def test_the_error_of_simulated_paths_covers_steps_that_are_too_long(monkeypatch
     chance = law.stops.mean(at_stops(problem, "t"))[1]
     value, error = law.mean(at_stops(problem, "t"))
     assert 4 * chance < abs(value - truth) < 2 * error
+
+
+def test_paths_leave_within_a_stop_region_that_grows_from_nothing():
+    problem = fp.Problem("dx = dW", initial={"mean": 0}, t_end=2, stop="x^2 + (t - 1)^2 < 0.25")
+    stops = Passages(problem.equation, 0, roughness=2).law.stops
+    assert np.abs(stops.places[stops.exits >= 0]).max() < 0.6
