@@ -18,6 +18,7 @@ CLOUD_ROUNDING = 1e-5  # likewise on a cloud, which may be in single precision
 SURFACE_DIMENSIONS = 9  # beyond this, there are too many quadratic terms to look among
 CURL_DIMENSIONS = 24  # beyond this, inverting a full diffusion tensor at every point costs too much
 CURL_POINTS = 128
+LANDINGS = 16  # of the jumps from each point, which a symmetry must keep
 NUDGE = 1e-5  # in spreads, for the curl
 CURL = 1e-5  # of a slope's own derivatives: differences over a NUDGE err by far less
 LAP_RISE = 0.01  # of the log-density round a period, that the sum over PROBES points may leave
@@ -66,6 +67,12 @@ class Surface:
                 excess = ((half + slope) * x).sum(-2, keepdim=True) - level
                 x = x - normal * (excess / normal.square().sum(-2, keepdim=True)).nan_to_num(0, 0, 0)
         return x
+
+
+def _by_move(moves: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """Landings in an order that does not depend on how they were listed."""
+    moves, order = moves.sort(dim=0, stable=True)
+    return moves.asinh(), rates.expand_as(moves).gather(0, order)  # so that the longest jumps do not hide the others
 
 
 def _flipped(x: Tensor, random: torch.Generator) -> Tensor:
@@ -182,6 +189,9 @@ class Structure:
             variances = (equation.noise(y, t).variances().expand_as(x) for y in (x, move(x)))
             pairs += [(move(equation.drift(x, t)), equation.drift(move(x), t))]
             pairs += [(move(next(variances)).abs(), next(variances))]
+            for term in equation.jumps:
+                here, there = (term.landings(y, equation.inputs(y, t), y.new_ones(()), LANDINGS) for y in (x, move(x)))
+                pairs += zip(_by_move(move(here.moves), move(here.rates).abs()), _by_move(*there), strict=True)
         start = equation.initial
         if start is not None and not (equation.t_end is None and equation.additive and self.is_elliptic):
             if start.kind == "samples":
@@ -196,7 +206,8 @@ class Structure:
         """Random moves that leave the answer as it is: a change of every sign, and a turn of a ring of variables."""
         equation = self.equation
         kinds = {type(boundary) for boundary in equation.domain.boundaries}
-        if not self.is_diffusion or equation.matrix or equation.absorbs or len(kinds) > 1:
+        shared_noise = equation.matrix or not all(term.separate for term in equation.jumps)
+        if equation.has_crowd or shared_noise or equation.absorbs or len(kinds) > 1:
             return []
         tried = [_flipped, _rolled] if equation.dimension > 1 else [_flipped]
         return [symmetry for symmetry in tried if self._commutes(_MOVES[symmetry])]

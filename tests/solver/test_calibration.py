@@ -32,7 +32,7 @@ def corrected(**keys):
     positions = np.linspace(0, 1, 20)
     contexts = torch.cat([likelihood.context_of(position, torch.zeros(1, 0)) for position in positions], 1)
     wide = replace(right, network=right.network.widened(contexts, 0.05 * torch.from_numpy(positions).float()))
-    mended = calibrated(task, wide, TIMES, [Cloud(t, x[None], len(picks)) for t in (0.5, 1.0)])
+    mended = calibrated(task, wide, TIMES, [Cloud(t, x[None], len(picks)) for t in (0.25, 0.5, 1.0)])
     return x, *(agreement.even_samples(task, sampler, 0.75) for sampler in (wide, mended))
 
 

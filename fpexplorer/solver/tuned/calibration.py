@@ -60,18 +60,15 @@ def _corrections(task: Task, plain: TunedSampler, tried: TunedSampler, cloud: Cl
 def calibrated(task: Task, sampler: TunedSampler, times: list[float], compared: list[Cloud]) -> TunedSampler:
     """`times` are those of the shapes. The corrections are found for the `compared` clouds, and interpolated.
 
-    The start of an evolution needs none. A family gets none, nor does a law that lies on a surface.
+    A family gets none, nor does a law that lies on a surface.
     """
-    if task.grid.names:
-        return sampler
-    clouds = sorted(compared, key=lambda cloud: cloud.t)
     with on_cpu():
-        if not all(sampler.at(task.fraction(cloud.t), task.grid.settings[0]).frame.alive.all() for cloud in clouds):
+        clouds = [c for c in compared if sampler.at(task.fraction(c.t), task.grid.settings[0]).frame.alive.all()]
+        if task.grid.names or not clouds:
             return sampler
         tried = _widened(sampler, np.full_like(POSITIONS, TRIED_WIDENING))
-        found = {times.index(cloud.t): _corrections(task, sampler, tried, cloud) for cloud in clouds}
-        found = {0: (0.0, found[min(found)][1][[1, 1]])} | found
-        widenings, tables = zip(*found.values(), strict=True)
-        radii = np.apply_along_axis(lambda row: np.interp(range(len(times)), list(found), row), 0, np.array(tables))
-        sampler = _widened(sampler, np.interp(POSITIONS * (len(times) - 1), list(found), widenings))
+        places = [times.index(cloud.t) for cloud in clouds]
+        widenings, tables = zip(*(_corrections(task, sampler, tried, cloud) for cloud in clouds), strict=True)
+        radii = np.apply_along_axis(lambda row: np.interp(range(len(times)), places, row), 0, np.array(tables))
+        sampler = _widened(sampler, np.interp(POSITIONS * (len(times) - 1), places, widenings))
     return replace(sampler, radii=torch.from_numpy(radii)) if (np.diff(radii) > 0).all() else sampler

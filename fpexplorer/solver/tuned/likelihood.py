@@ -44,6 +44,7 @@ COOLING = 1.5  # the power with which the rate falls to zero. A slow end leaves 
 WARM_UP = 30  # updates over which the rate rises
 DECAY = 0.01  # of the weights, which keeps a network from learning the paths' noise
 MOST_RETREATS = 8
+COMPARED_TIMES = 4  # from the first to the last, at which the result is corrected and tested
 
 
 def _ties(task: Task, x: Tensor, t: float) -> Tensor:
@@ -203,7 +204,7 @@ def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]
     descent = _Descent(task, network, Examples(task, [seen for seen, _ in parts], nodes))
     meter = ResidualMeter(task)
     affordable = max(FIRST_STEPS, int((task.allowance(SECONDS) - task.effort.spent) / descent.step_seconds))
-    compared = parts[:: -max(1, len(parts) // 3)][:3]
+    compared = [parts[i] for i in np.unique(np.linspace(0, len(parts) - 1, COMPARED_TIMES).round().astype(int))]
     noise = agreement.chance(compared[0][0].effective_size, task.equation.dimension)
     own_noise = agreement.chance(agreement.SAMPLES * task.generosity, network.dimension) / 2
     first_steps = task.settings.steps or (FIRST_STEPS if len(cloud_list) == 1 and not task.grid.names else affordable)
