@@ -15,6 +15,7 @@ from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.frame import Frame
 
 LEVELS = torch.special.ndtr(torch.linspace(-2.7, 2.7, 10, dtype=torch.float64))  # the quantiles that are matched
+MOST_STRETCH = 0.05  # of the radius. A larger miss is one far variable, and stretching all would tie them to it
 REACH = 50.0  # in the radius's logarithm, over which the layer goes on beyond them as a plain stretch
 
 
@@ -35,6 +36,7 @@ def radial_table(drawn: Tensor, wanted: Tensor, frame: Frame, chart: Chart) -> T
     table = LEVELS.expand(2, -1)
     if (~chart.folded).sum() > 1:
         table = torch.stack([_log_radii(_scaled(u, frame, chart)).quantile(LEVELS) for u in (drawn, wanted)])
+        table[1] = table[1].clamp(table[0] - MOST_STRETCH, table[0] + MOST_STRETCH)
     return torch.cat([table[:, :1] - REACH, table, table[:, -1:] + REACH], 1)
 
 
