@@ -1,11 +1,15 @@
 """Last corrections of the autoregressive network, in which the small errors of its many variables add up.
 
-Likelihood hardly notices if each variable is drawn a percent too wide, but in twenty variables the samples are then
-plainly too rough, or too far from the centre. So at a few times the radial layer gives them the paths' own radii, and
-a common factor on all widths gives them the paths' own roughness, which is the drift's length.
+Likelihood hardly notices if each variable is drawn a percent too wide or too far to one side, but in twenty variables
+the samples are then plainly wrong. So at a few times they are given the paths' own centre by a shift of the frame, the
+paths' own radii by the radial layer, and the paths' own roughness, which is the drift's length, by a common factor on
+all widths.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,18 +25,34 @@ from fpexplorer.solver.tuned.task import Cloud, Task, on_cpu
 TRIED_WIDENING = -0.02  # of the logarithm of every width, to see how the roughness responds
 MOST_WIDENING = 0.04  # a larger error is none of the widths, and would only be hidden
 WEAK_RESPONSE = 0.2  # of the mean rank to the widening. Below that, the widths are not to blame and are left alone
+BULK = 2.0  # in spreads: points that lie farther out count as if they lay here when the centres are compared
 POSITIONS = np.linspace(0, 1, 50)  # from the first shape to the last, at which the network is told its widening
 
 
-def _widened(sampler: TunedSampler, amounts: np.ndarray) -> TunedSampler:
+def _widened(sampler: TunedSampler, amounts: Tensor) -> TunedSampler:
     """With the logarithms of all widths raised by these amounts, at the POSITIONS."""
     assert sampler.network is not None
     contexts = torch.cat([context_of(position, torch.zeros(1, 0)) for position in POSITIONS], 1)
-    return replace(sampler, network=sampler.network.widened(contexts, torch.from_numpy(amounts).float()))
+    return replace(sampler, network=sampler.network.widened(contexts, amounts.float()))
 
 
-def _corrections(task: Task, plain: TunedSampler, tried: TunedSampler, cloud: Cloud) -> tuple[float, np.ndarray]:
-    """The widening and the radial table for one cloud, by the secant through the `plain` and the `tried` sampler."""
+def _shifted(sampler: TunedSampler, times: Sequence[float], shifts: Sequence[Tensor]) -> TunedSampler:
+    """With the frames moved by these numbers of spreads (times, dimension, 1), and by interpolated ones between."""
+    between = _interpolated([node.time for node in sampler.nodes], times, shifts)
+    nodes = [
+        replace(node, frame=replace(node.frame, centre=node.frame.centre + shift * node.frame.log_scale.exp()))
+        for node, shift in zip(sampler.nodes, between, strict=True)
+    ]
+    return replace(sampler, nodes=tuple(nodes))
+
+
+def _interpolated(wanted: Any, known: Sequence[float], values: Sequence[Any]) -> Tensor:
+    """Along the first axis."""
+    return torch.from_numpy(np.apply_along_axis(partial(np.interp, wanted, known), 0, np.array(values)))
+
+
+def _corrections(task: Task, plain: TunedSampler, tried: TunedSampler, cloud: Cloud) -> tuple[Tensor, Tensor, float]:
+    """The shift, the radial table and the widening for one cloud, by the secant through the two samplers."""
     paths = cloud.x[0].cpu()
     instant = plain.at(task.fraction(cloud.t), task.grid.settings[0])
     frame = instant.frame
@@ -42,19 +62,24 @@ def _corrections(task: Task, plain: TunedSampler, tried: TunedSampler, cloud: Cl
     units = drift[:, :SORTED_POINTS].abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
     ranked = (drift / units).square().sum(0).sort().values
 
-    def fitted(sampler: TunedSampler) -> tuple[Tensor, float]:
-        """Its radial table, and the mean rank of its roughness after that layer, which should be a half."""
-        u = chart(agreement.even_samples(task, sampler, cloud.t))
-        table = radial_table(u, chart(paths), frame, chart)
+    def in_bulk(u: Tensor) -> Tensor:
+        return ((u - frame.centre[0]) / frame.scale[0]).clamp(-BULK, BULK)
+
+    wanted = chart(paths)
+    drawn = [chart(agreement.even_samples(task, sampler, cloud.t)) for sampler in (plain, tried)]
+    shift = (in_bulk(wanted).mean(1, True) - in_bulk(drawn[0]).mean(1, True)) * ~chart.folded
+
+    def fitted(u: Tensor) -> tuple[Tensor, float]:
+        """The radial table, and the mean rank of the roughness after that layer, which should be a half."""
+        table = radial_table(u, wanted, frame, chart)
         x = chart.inverse(stretched(u, table[0], table[1], frame, chart)[0])
         ranks = torch.searchsorted(ranked, (equation.drift(x, cloud.t) / units).square().sum(0))
         return table, float(ranks.double().mean()) / len(ranked)
 
-    table, rank = fitted(plain)
-    tried_table, tried_rank = fitted(tried)
+    (table, rank), (tried_table, tried_rank) = (fitted(u + shift * frame.scale[0]) for u in drawn)
     response = (tried_rank - rank) / TRIED_WIDENING
     widening = np.clip((0.5 - rank) * response / (response**2 + WEAK_RESPONSE**2), -MOST_WIDENING, MOST_WIDENING)
-    return widening, table.lerp(tried_table, widening / TRIED_WIDENING).numpy()
+    return shift, table.lerp(tried_table, widening / TRIED_WIDENING), widening
 
 
 def calibrated(task: Task, sampler: TunedSampler, times: list[float], compared: list[Cloud]) -> TunedSampler:
@@ -66,9 +91,10 @@ def calibrated(task: Task, sampler: TunedSampler, times: list[float], compared: 
         clouds = [c for c in compared if sampler.at(task.fraction(c.t), task.grid.settings[0]).frame.alive.all()]
         if task.grid.names or not clouds:
             return sampler
-        tried = _widened(sampler, np.full_like(POSITIONS, TRIED_WIDENING))
+        tried = _widened(sampler, torch.full(POSITIONS.shape, TRIED_WIDENING))
         places = [times.index(cloud.t) for cloud in clouds]
-        widenings, tables = zip(*(_corrections(task, sampler, tried, cloud) for cloud in clouds), strict=True)
-        radii = np.apply_along_axis(lambda row: np.interp(range(len(times)), places, row), 0, np.array(tables))
-        sampler = _widened(sampler, np.interp(POSITIONS * (len(times) - 1), places, widenings))
-    return replace(sampler, radii=torch.from_numpy(radii)) if (np.diff(radii) > 0).all() else sampler
+        shifts, tables, widenings = zip(*(_corrections(task, sampler, tried, cloud) for cloud in clouds), strict=True)
+        sampler = _widened(sampler, _interpolated(POSITIONS * (len(times) - 1), places, widenings))
+        sampler = _shifted(sampler, [task.fraction(cloud.t) for cloud in clouds], shifts)
+        radii = _interpolated(range(len(times)), places, tables)
+    return replace(sampler, radii=radii) if (radii.diff() > 0).all() else sampler
