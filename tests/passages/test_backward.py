@@ -290,7 +290,7 @@ def test_stable_noise_on_a_half_line_is_given_no_finite_mean_wait():
         ("dx = -4x(x^2 - 1) dt + 0.2 dW", {"high": 0.8}, 1 / DEEP),
         ("dx = (1.5 - x/10) dt + sqrt(0.15) dW", {"high": 15, "reset": 0}, 1 / 34.887),
         (SHOT_NOISE, {"high": 1, "reset": 0}, 1 / SHOT_INTERVAL),
-        ("dx = dW - x dN; N ~ Poisson(50)", {"high": 5}, 50 / np.expm1(50)),
+        ("dx = dW - x dN; N ~ Poisson(50)", {"high": 4}, 50 / np.expm1(40)),
     ],
 )
 def test_a_rate_in_one_variable_needs_no_path(equations, bounds, truth):

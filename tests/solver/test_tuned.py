@@ -316,9 +316,10 @@ def test_a_law_between_two_poles_stays_between_them():
     assert ks(2 * solution.even_sample(2**14), stats.cosine()) < 0.005
 
 
-def test_noise_that_grows_exponentially_is_no_runaway():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_noise_that_grows_exponentially_is_no_runaway(seed):
     law = boltzmann(lambda x: 2 * (1 + x) * np.exp(-x) - x, -5, 30)
-    assert ks(fp.solve(line("-x", "exp(x/2)")).even_sample(2**14), law) < 0.01
+    assert ks(fp.solve(line("-x", "exp(x/2)"), seed=seed).even_sample(2**14), law) < 0.01
 
 
 def test_paths_that_diffuse_to_where_the_drift_is_undefined_are_not_said_to_run_away():

@@ -80,7 +80,8 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
         return None
     centre, spread = clouds.centre_and_spread(x, equation.domain)
     unit = clouds.positive(spread, centre)
-    gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n)
+    # A small group of strays would give a line a start so low that its integral has no digits left.
+    gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n, even=True)
     gaussians = replace(gaussians, log_weights=torch.zeros_like(gaussians.log_weights))  # each proposes as many points
     each = count * (4 if n <= 2 else 8) // size
     proposals = (gaussians.means + gaussians.roots @ even_normals(n, each))[0].transpose(0, 1).flatten(1)

@@ -44,8 +44,8 @@ def _halved(y: Tensor, groups: int) -> Tensor:
     return order
 
 
-def _by_rank(values: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
-    """On a line, groups get smaller towards the ends, where one Gaussian would make a bump in a long tail.
+def _by_rank(values: Tensor, groups: int, random: torch.Generator, even: bool) -> tuple[Tensor, Tensor]:
+    """Unless they are `even`, groups get smaller towards the ends, where one Gaussian would make a bump in a tail.
 
     The random move is one of rank, so that no far point is thrown among the crowded ones.
     """
@@ -53,7 +53,7 @@ def _by_rank(values: Tensor, groups: int, random: torch.Generator) -> tuple[Tens
     usual = count // groups
     ranks = torch.arange(count)
     inward = ranks.minimum(count - ranks)
-    sizes = inward.clamp(min(LEAST_SIZE, usual), usual)
+    sizes = inward.clamp(usual if even else min(LEAST_SIZE, usual), usual)
     smoothing = (inward / 4).clamp(max=max(SMOOTHED_RANKS, SMOOTHED_GROUPS * usual)).maximum(OVERLAP * sizes / 12**0.5)
     order = values.argsort()[(ranks + smoothing * torch.randn(count, generator=random)).argsort()]
     below = sizes.double().reciprocal().cumsum(0)
@@ -62,7 +62,7 @@ def _by_rank(values: Tensor, groups: int, random: torch.Generator) -> tuple[Tens
     return order[places], members[:, 0].double() / count
 
 
-def grouped(u: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+def grouped(u: Tensor, groups: int, random: torch.Generator, even: bool = False) -> tuple[Tensor, Tensor]:
     """The indices (groups, size) of points u (dimension, count), and the share for which each group stands.
 
     `groups` is a power of 2 that divides the count. Where a density can be looked at whole, the points are sorted by
@@ -70,7 +70,7 @@ def grouped(u: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Te
     would take far more groups.
     """
     if len(u) == 1:
-        return _by_rank(u[0], groups, random)
+        return _by_rank(u[0], groups, random, even)
     shares = u.new_full((groups,), 1 / groups)
     y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
     order = _halved(y, groups)
@@ -82,10 +82,10 @@ def grouped(u: Tensor, groups: int, random: torch.Generator) -> tuple[Tensor, Te
     return order.flatten()[_halved(points.flatten(0, 1), groups)], shares
 
 
-def as_mixture(y: Tensor, groups: int, random: torch.Generator, widening: float = 1.0) -> Mixture:
+def as_mixture(y: Tensor, groups: int, random: torch.Generator, widening: float = 1.0, even: bool = False) -> Mixture:
     """A component for each group of the points y (dimension, count), with its covariance times `widening`."""
     y = y[:, : y.shape[1] // groups * groups]
-    order, shares = grouped(y, groups, random)
+    order, shares = grouped(y, groups, random, even)
     members = y[:, order].transpose(0, 1)
     means = members.mean(-1, keepdim=True)
     covariances = (members - means) @ (members - means).mT * (widening / members.shape[-1])

@@ -100,7 +100,7 @@ class Relaxation:
             if outcome.misfit.max() > POOR_FIT and self._since_refit >= STEPS_PER_REFIT and not task.grid.names:
                 outcome = self._refitted(trial, outcome, tau)
             still = outcome.moved.max() < SETTLED_MOVE and not trial.lags
-            most = QUICK_GROWTH if still else growth
+            most = QUICK_GROWTH if still and task.settings.warm_start else growth  # a run from noise is for watching
             self._tau = tau * (WANTED_MOVE / outcome.moved).clamp(0.3, most)[:, None, None]
             remaining = float((longest * time_scale / tau).log().max() / torch.tensor(most).log())
             left -= remaining < 1 and bool(outcome.moved.max() < 5 * SETTLED_MOVE)
