@@ -100,3 +100,18 @@ def test_two_thin_valleys_get_their_shares_from_the_log_density():
     x, y = solution.even_sample(2**15).T
     assert ks(2 * (y - x * x), boltzmann(lambda u: -20 * (u * u - 1) ** 2 - u / 2, -2, 2)) < 0.02
     assert solution.check().reference == "exact"
+
+
+@pytest.mark.parametrize(
+    ("jumps", "flips", "sites"),
+    [
+        ("dL; L ~ Stable(1.5)", True, 3),
+        ("J dN; N ~ Poisson(1 + x^2); J ~ Normal(0, 1)", True, 3),
+        ("J dN; N ~ Poisson(1); J ~ Exponential(1)", False, 3),
+        ("J dN; N ~ Poisson(exp(x)); J ~ Normal(0, 1)", False, 3),
+        ("J dN; N ~ Poisson(1 + x1^2); J ~ Normal(0, 1)", True, 1),
+    ],
+)
+def test_jumps_keep_or_break_symmetries(jumps, flips, sites):
+    found = structure(f"dx = -x dt + {jumps}", dimension=3)
+    assert (found.flips, found.like_sites) == (flips, sites)

@@ -11,7 +11,7 @@ from fpexplorer.settings import Settings
 from fpexplorer.solver.parameter_grid import ParameterGrid
 from fpexplorer.solver.tuned import pilot, plan, steady
 from fpexplorer.solver.tuned.task import Result, Task, Update
-from tests.laws import boltzmann, ks, line
+from tests.laws import TURN, boltzmann, ks, line
 
 POINT = {"t_end": 1, "initial": {"mean": 0}}
 
@@ -91,3 +91,12 @@ def test_a_linear_law_is_exact_between_its_nodes_however_narrow_it_is():
     for t in (0.0123, 4.567):
         mean = (10 - 1 / 50) * np.exp(-t) + (np.cos(7 * t) + 7 * np.sin(7 * t)) / 50
         assert ks(solution.even_sample(2**14, t), stats.norm(mean, 1e-6 * (-np.expm1(-2 * t) / 2) ** 0.5)) < 0.002
+
+
+@pytest.mark.parametrize(
+    "keys", [{"diffusion_tensor": [[1, 0.3], [0.3, 1]]}, {"noise": 1, "domain": {"x": TURN, "y": {"low": -2}}}]
+)
+def test_what_a_stage_without_gradients_leaves_in_a_problem_still_serves_the_papers_method(keys):
+    problem = fp.Problem(variables=["x", "y"], drift=["-2 sin(x) - x/9", "-y^3"], **keys)
+    fp.solve(problem, steps=1)
+    assert np.isfinite(fp.solve(problem, method="paper", steps=12).trained.losses).all()
