@@ -96,7 +96,7 @@ class SteadyEnsemble(Ensemble):
         self.time = self.time + dt
         self._dt = torch.minimum(GROWTH * dt, self.chosen.dt / self.fineness)
         self._wasted += self.waste - TOLERATED_WASTE
-        if self.chosen.implicit:
+        if self.chosen.implicit and self.steps >= YOUNG:  # before, strays on their way down need such steps at any cost
             self._implicit_waste += (self.waste - self._implicit_waste) / BLOCK
         return dt, self.chosen.implicit
 
