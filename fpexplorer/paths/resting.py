@@ -33,7 +33,7 @@ def _newton_step(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
 
 def _at_rest(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
     """A small drift is not enough, because a point may be creeping along a slow manifold or lie on a neutral line:
-    Newton's steps must be short. Where that would cost too much, the drift must have all but vanished.
+    Newton's steps must be short, and die out. Where that would cost too much, the drift must have all but vanished.
     """
     n = equation.dimension
     if n > NEWTON_DIMENSIONS:
@@ -46,7 +46,7 @@ def _at_rest(equation: Equation, x: Tensor, nudge: Tensor) -> Tensor:
         x = equation.domain.fold(x - step.nan_to_num(0, 0, 0))
         step = _newton_step(equation, x, nudge)
         resting &= ~(step.nan_to_num(0, 0, 0).abs() > SHORT * nudge).any(-2)
-    return resting
+    return resting & ~(step.abs() > nudge).any(-2)
 
 
 def resting_points(equation: Equation, centre: Tensor, unit: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:

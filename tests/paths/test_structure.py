@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import fpexplorer as fp
-from fpexplorer.paths.resting import resting_points
+from fpexplorer.paths.resting import _at_rest, resting_points
 from fpexplorer.paths.structure import Structure, jacobian
 from fpexplorer.solver.tuned.task import on_cpu
 from tests.laws import TURN, boltzmann, ks
@@ -92,6 +92,11 @@ def test_the_steep_side_of_a_valley_is_no_well():
         points, resting = resting_points(fp.Problem(VALLEYS).equation, 0 * unit, unit, torch.Generator().manual_seed(0))
     assert resting.any()
     assert points[0, 0, resting[0]].abs().max() < 1
+
+
+def test_a_point_from_which_newtons_steps_crawl_along_a_valley_is_no_well():
+    x = torch.tensor([[[403.3234], [162557.4196]]], dtype=torch.float64)
+    assert not _at_rest(fp.Problem(VALLEYS).equation, x, 1e-5 * x).any()
 
 
 @pytest.mark.slow
