@@ -41,10 +41,10 @@ def quick_reference(equation: Equation) -> Reference | None:
     return found and _doubting_steps(found)
 
 
-def _simulation(equation: Equation) -> Reference:
-    if equation.t_end is None:
-        return steady_simulation(SteadySurvey(equation))
-    return evolving_simulation(EvolvingSurvey(equation))
+def _simulation(survey: SteadySurvey | EvolvingSurvey) -> Reference:
+    """Where no gradient is needed, torch's inference mode spares an eighth of the time."""
+    with torch.inference_mode(not survey.equation.needs_autograd):
+        return steady_simulation(survey) if isinstance(survey, SteadySurvey) else evolving_simulation(survey)
 
 
 @np.errstate(all="ignore")
@@ -55,12 +55,11 @@ def find_reference(equation: Equation) -> Reference:
 
 
 def _slow_reference(equation: Equation) -> Reference:
+    survey = SteadySurvey(equation) if equation.t_end is None else EvolvingSurvey(equation)
     if equation.domain.needs_paths:
-        return _simulation(equation)
-    if equation.t_end is None:
-        steady = SteadySurvey(equation)
-        if equation.has_crowd:
-            return self_consistent_reference(steady) or steady_simulation(steady)
-        return boltzmann_reference(steady) or steady_grid_reference(steady) or steady_simulation(steady)
-    evolving = EvolvingSurvey(equation)
-    return evolving_grid_reference(evolving) or evolving_simulation(evolving)
+        return _simulation(survey)
+    if isinstance(survey, EvolvingSurvey):
+        return evolving_grid_reference(survey) or _simulation(survey)
+    if equation.has_crowd:
+        return self_consistent_reference(survey) or _simulation(survey)
+    return boltzmann_reference(survey) or steady_grid_reference(survey) or _simulation(survey)
