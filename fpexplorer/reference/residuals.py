@@ -17,7 +17,7 @@ SIGNIFICANT = 4.0  # standard errors
 def _bumps(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """f = (1 − y²)³ and 3y(1 − y²)³ within ±1, and their first and second derivatives. No wall concerns them."""
     squares = y * y
-    w = (1 - squares).clamp_(min=0)
+    w = 1 - squares
     even = (w**3, w.square().mul_(y).mul_(-6), squares.mul_(30).sub_(6).mul_(w))
     odd = (y * even[0], even[0].addcmul(y, even[1]), (y * even[2]).add_(even[1], alpha=2))
     value, slope, curvature = (torch.stack([one, 3 * other]) for one, other in zip(even, odd, strict=True))
@@ -54,11 +54,17 @@ class Residuals:
                 equation.drift(x, time)[0, self._rows] * dt - (centres[1] - centres[0]) - y * (widths[1] - widths[0])
             ) / width
             spreading = equation.noise(x, time).variances().expand_as(x)[0, self._rows] * dt / width**2 / 2
-            value, slope, curvature = _bumps(y)
-            residual = residual + sign * value - (shift * slope + spreading * curvature) / 2
+            # Single precision does for the rest, and is quicker.
+            y, shift, spreading = (part.float().nan_to_num_(torch.nan) for part in (y, shift, spreading))
+            value, slope, curvature = _bumps(y.clamp_(-1, 1))
+            residual = (
+                value.mul_(sign).addcmul_(shift, slope, value=-0.5).addcmul_(spreading, curvature, value=-0.5)
+                + residual
+            )
             relaxation = relaxation + (spreading * slope * slope).mean(-1) / 2
         smooth = ((widths[1] / widths[0]).log().abs() < 0.2) & (widths[0] > 1e-6 * centres[0].abs())
-        variance, mean = torch.var_mean(residual, -1)
+        mean = residual.mean(-1).double()
+        variance = residual.square().mean(-1) - mean.square()
         self._total = self._total + mean.where(smooth[:, 0], 0)
         self._variance = self._variance + variance.where(smooth[:, 0], 0) / residual.shape[-1]
         self._relaxations = self._relaxations + relaxation.where(smooth[:, 0], 0)
