@@ -1,26 +1,29 @@
 """Passages and rates in one variable with no simulated path, from a chain that is refined until they stop moving.
 
-The paths move on the free stretches of the line, each of which lasts for a span: until `stop` switches, or a region
-appears, vanishes or passes a wall. Those that are then in the stop region are absorbed at once. The others go on.
+The paths move on the free stretches of the line, each of which lasts for a span: until an exit switches or leaps, or
+a region appears, vanishes or passes a wall. Those that are then beyond an exit are absorbed at once. The others go on.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from fpexplorer.passages.chain import Unsuited
+from fpexplorer.passages.chain import LOST, Unsuited
 from fpexplorer.passages.glide import glide_in
-from fpexplorer.passages.law import RIVAL_SHARES, PassageLaw, Rate, passage_distances
-from fpexplorer.passages.propagation import CELLS, LOST, RATE_ROUNDING, Leg, Propagator
+from fpexplorer.passages.law import DOUBTFUL_SURVIVAL, RIVAL_SHARES, PassageLaw, Rate, passage_distances
+from fpexplorer.passages.leg import Leg
+from fpexplorer.passages.mesh import CELLS, holding
+from fpexplorer.passages.propagation import RATE_ROUNDING, Propagator
 from fpexplorer.passages.simulated import Passages
 from fpexplorer.passages.stop_ends import INSTANT, Span, StopLevel, free_point, spans_of
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch, quantile
-from fpexplorer.passages.window import window_in
+from fpexplorer.passages.window import REACHES, window_in
 from fpexplorer.paths.exits import exits_of, require_start, resets
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import found_once
@@ -32,7 +35,8 @@ LEVEL_COST = (3, 6)  # of a level, as a multiple of the last one's: without jump
 JUMP_SCATTER = 1e-4  # the least relative error with jumps, whose few nodes err less regularly
 MOST_STRETCHES = 32  # in all spans together
 WANTED = 3e-4  # the error, in a share or relative to a time, at which refinement ends
-BORNE = 2e-3  # beyond this, simulated paths do better
+BORNE = (2e-3, 0.1)  # beyond this, simulated paths do better: usually, and if they could not be followed to their end
+MOST_JUMPS = 1e5  # that a simulated path can take. Splitting is no help where one rare jump leads out
 
 Answer = TypeVar("Answer")
 
@@ -53,6 +57,17 @@ def _start_of(level: StopLevel) -> tuple[np.ndarray, np.ndarray]:
     return x[0].numpy()[alive], weights[alive] / weights[alive].sum()
 
 
+def _exits_at(stop: StopLevel, x: np.ndarray) -> np.ndarray:
+    """The exit that takes each of these points as soon as the span begins, if any does."""
+    equation = stop.equation
+    numbers = list(exits_of(equation))
+    taken = np.full(len(x), NO_EXIT)
+    for wall in equation.domain.absorbing_walls:
+        beyond = wall.gap(torch.from_numpy(x)[None], stop.span.first)[0].numpy() < 0
+        taken[beyond] = numbers.index(wall.exit_numbers()[0])
+    return np.where(stop(x, stop.span.first) > 0, taken, len(numbers) - 1)
+
+
 def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
     """The law of all paths. Each lot of those that are absorbed `at_once` has one time and one exit."""
     laws = [leg.law() for leg in legs]
@@ -67,7 +82,10 @@ def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exit
         return Stops.joined(*(leg.stops() for leg in legs), *at_once, *outlasting)
 
     tail = min((law.tail for law in laws), key=lambda rates: rates.sum() or np.inf)  # next to no path is left for it
-    return PassageLaw(times, absorbed, tail, never=sum(law.never for law in laws), find_stops=find_stops)
+    never = sum(law.never for law in laws)
+    doubt = f"{never:.1%} of the paths wander so far that they count as lost, although some of them would return"
+    doubt = doubt if any(leg.may_return for leg in legs) else ""
+    return PassageLaw(times, absorbed, tail, doubt=doubt, never=never, find_stops=find_stops)
 
 
 class Backward:
@@ -84,42 +102,74 @@ class Backward:
             raise Unsuited
         self._scatter = JUMP_SCATTER * bool(equation.jumps)
         self._work = 0.0
-        self._first = Propagator(Stretch.round_paths(level, *self._start), self._spend)
+        self._first = Stretch.round_paths(level, *self._start)
         self._propagators: dict[Span, list[Propagator]] = {}
+        self._reach = 0.0  # of the windows, in standard deviations. With 0 there are none
+        self._windowed = False  # whether a window has been used
 
     def _spend(self, seconds: float) -> None:
         self._work += seconds
         if self._work > (PATIENCE + 1) * MOST_WORK:
             raise Unsuited
 
+    def _outlasts_paths(self, wait: float) -> bool:
+        """Whether paths that jump would have to be followed too far, if this is their mean wait."""
+        equation = self._equation
+        x = torch.tensor([[[self._first.centre]]], dtype=torch.float64)
+        pace = sum(float(term.pace(x, equation.inputs(x, 0.0), 0 * x + self._first.length)) for term in equation.jumps)
+        return equation.t_end is None and bool(wait * pace > MOST_JUMPS)
+
     def _refined(
-        self, answer_at: Callable[[int], Answer], change: Callable[[Answer, Answer], float]
-    ) -> tuple[Answer, ...]:
-        """The last three answers, finest first. The first level only finds where the nodes are needed."""
-        answer_at(0)
-        answers = [answer_at(0), answer_at(1)]
-        for level in range(2, len(CELLS)):
+        self,
+        answer_at: Callable[[int], Answer],
+        change: Callable[[Answer, Answer], float],
+        wait: Callable[[Answer], float],
+    ) -> tuple[list[Answer], str]:
+        """The last three answers, finest first, or two if a third would take far too long. And a doubt about them.
+
+        The first run only finds where the nodes are needed.
+        """
+        borne = BORNE[self._outlasts_paths(wait(answer_at(0)))]
+        answers = [answer_at(0)]
+        for level in range(1, len(CELLS)):
             before = self._work
             answers.append(answer_at(level))
             rivals = zip(RIVAL_SHARES, answers[-2::-1], strict=False)
             error = np.max([share * change(rival, answers[-1]) for share, rival in rivals])
             expected = self._work + LEVEL_COST[bool(self._equation.jumps)] * (self._work - before)
-            if error < WANTED or expected > MOST_WORK * (1 if error < BORNE else PATIENCE):
+            has_answer = level > 1 and error < borne
+            if (has_answer and error < WANTED) or expected > MOST_WORK * (1 if has_answer else PATIENCE):
                 break
-        if not error < BORNE:
+        if not error < borne:
             raise Unsuited
-        return tuple(answers[:-4:-1])
+        doubt = f"the wait is so long that the backward equation is solved only to about {error:.1%}"
+        return answers[:-4:-1], doubt if error > DOUBTFUL_SURVIVAL else ""
+
+    def _new_propagator(self, stretch: Stretch, x: np.ndarray, weights: np.ndarray) -> Propagator:
+        """If the noise is weak, the paths first travel in a window. If there is none, they glide until they jump."""
+        if stretch is self._first and (glide := glide_in(stretch, x)):
+            return Propagator(glide.stretch, self._spend, glide)
+        if self._reach and (stretch is self._first or stretch.has_rushing_end):
+            with suppress(Unsuited):
+                stretch = window_in(stretch, x, weights, self._reach)
+                self._windowed = True
+        return Propagator(stretch, self._spend)
 
     def _propagator_for(self, stop: StopLevel, x: np.ndarray, weights: np.ndarray) -> Propagator:
         """On the stretch that holds the median of these points. It is kept for the finer levels."""
         known = self._propagators.setdefault(stop.span, [])
         for propagator in known:
-            if propagator.stretch.holds(quantile(x, weights, [0.5])):
+            if holding(propagator.stretches, quantile(x, weights, [0.5])):
                 return propagator
-        if sum(map(len, self._propagators.values())) >= MOST_STRETCHES:
+        if (count := sum(map(len, self._propagators.values()))) >= MOST_STRETCHES:
             raise Unsuited
-        known.append(Propagator(Stretch.round_paths(stop, x, weights), self._spend))
+        known.append(self._new_propagator(Stretch.round_paths(stop, x, weights) if count else self._first, x, weights))
         return known[-1]
+
+    def _after(self, span: Span) -> float:
+        """The time at which the next span begins."""
+        switches = {own.last: later.first for own, later in pairwise(self._spans)}
+        return switches.get(span.last, span.last / (1 - INSTANT))
 
     def _law_at(self, level: int) -> PassageLaw:
         """The survivors of each leg wait until its span ends, and are then dealt out among the stretches anew."""
@@ -132,22 +182,24 @@ class Backward:
         while waiting:
             t = min(waiting)
             x, weights = map(np.concatenate, zip(*waiting.pop(t), strict=True))
-            span = next((Span(max(t, first), last) for first, last in self._spans if t < last), None)
-            if span is None:
+            span = next((Span(max(t, first), last) for first, last in self._spans if t < last or t <= first), None)
+            if span:
+                stop = StopLevel(equation, span)
+                taken = _exits_at(stop, x)
+                lots = [Stops.of(span.first, k, x[taken == k, None], weights[taken == k]) for k in range(exits)]
+                at_once += [lot for lot in lots if lot.weights.sum() > LOST]
+                x, weights = x[taken == NO_EXIT], weights[taken == NO_EXIT]
+            if span is None or span.first == span.last:
                 outlasting.append(Stops.of(equation.t_end or t, NO_EXIT, x[:, None], weights * bool(equation.t_end)))
                 continue
-            stop = StopLevel(equation, span)
-            free = stop(x, span.first) > 0
-            if weights[~free].sum() > LOST:
-                at_once.append(Stops.of(span.first, exits - 1, x[~free, None], weights[~free]))
-            free &= equation.domain.contains(torch.from_numpy(x)[None], span.first).numpy()
+            free = np.ones(len(x), bool)
             while weights[free].sum() > LOST:
                 propagator = self._propagator_for(stop, x[free], weights[free])
-                held = free & propagator.stretch.holds(x)
+                held = free & holding(propagator.stretches, x)
                 if not held.any():
                     raise Unsuited
                 legs.append(leg := propagator.leg(level, x[held], weights[held]))
-                survivors = waiting.setdefault(leg.stretch.span.last / (1 - INSTANT), [])
+                survivors = waiting.setdefault(self._after(leg.mesh.span), [])
                 survivors.append((leg.x, leg.weights))
                 if (glide := propagator.glide) and glide.last.exits[0] == NO_EXIT:
                     survivors.append((glide.last.places[0], glide.last.weights))
@@ -156,34 +208,42 @@ class Backward:
                 free &= ~held
         return _joined(legs, at_once, outlasting, exits)
 
-    def _law_from(self, first: Propagator) -> PassageLaw:
+    def _law_with(self, reach: float) -> PassageLaw:
         def change(coarse: PassageLaw, fine: PassageLaw) -> float:
             """Where paths may stay for good, the others' mean time may be infinite too, and is not waited for."""
             in_mean = 0 if fine.never else abs(coarse.mean_time / fine.mean_time - 1)
             return max(passage_distances(coarse, fine).max(), in_mean)
 
-        self._propagators = {self._spans[0]: [first]}
-        fine, *coarser = self._refined(self._law_at, change)
-        return replace(fine, least_error=max(fine.least_error, self._scatter)).beside(*coarser)
+        def wait(law: PassageLaw) -> float:
+            return np.inf if law.never and self._equation.flights else law.mean_time
+
+        self._reach = reach
+        self._windowed = False
+        self._propagators = {}
+        (fine, *coarser), doubt = self._refined(self._law_at, change, wait)
+        least_error = max(fine.least_error, self._scatter)
+        return replace(fine, least_error=least_error, doubt=fine.doubt or doubt).beside(*coarser)
 
     def law(self) -> PassageLaw:
-        """If the noise is weak, the paths first travel in a window. If there is none, they glide until they jump."""
-        if glide := glide_in(self._first.stretch, self._start[0]):
-            return self._law_from(Propagator(glide.stretch, self._spend, glide))
-        with suppress(Unsuited):
-            return self._law_from(Propagator(window_in(self._first.stretch, *self._start), self._spend))
-        return self._law_from(self._first)
+        """If paths get out of a window, a wider one is tried, and then none."""
+        for reach in REACHES:
+            try:
+                return self._law_with(reach)
+            except Unsuited:
+                if not self._windowed:
+                    raise
+        return self._law_with(0.0)
 
     def rate(self) -> Rate:
         returning = resets(self._equation)
-        stretch = self._first.stretch
         x, weights = (np.array([returning[0][2]], float), np.ones(1)) if returning else self._start
-        trapped = any(end.leaks and end.exit is None for end in stretch.ends)
-        if trapped or not stretch.holds(x).all() or len(returning) not in (0, len(exits_of(self._equation))):
+        if len(returning) not in (0, len(exits_of(self._equation))):
             raise Unsuited
-        rates = self._refined(
-            lambda level: self._first.rates(level, x, weights, bool(returning)),
+        propagator = Propagator(self._first, self._spend)
+        rates, _ = self._refined(
+            lambda level: propagator.rates(level, x, weights, bool(returning)),
             lambda coarse, fine: abs(coarse.sum() / fine.sum() - 1),
+            lambda rates: 1 / rates.sum(),
         )
         fine, *coarser = np.sum(rates, 1)
         errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES

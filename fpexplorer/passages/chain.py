@@ -9,6 +9,7 @@ tridiagonal M is that of a compact scheme: on an even mesh it gives the motion t
 M only moves mass between neighbours, and the shares and the mean times do not depend on it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+LOST = 1e-7  # the share of the paths that may go unaccounted for
 SMALL_PECLET = 1e-3  # below this, a series takes the place of a difference that would cancel
 SAFE_PIVOTS = 1e-10  # a rate above this share of the fastest hop's survives the subtractions of a plain elimination
 LEAST_LENT = -0.5  # it is −1/12 or more on an even mesh, but has no bound where a drift with no noise comes to rest
@@ -35,7 +37,7 @@ def _lingering(peclet: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class Chain:
-    """The rates of hops `down` and `up` from each node. A hop beyond the first or the last node leaves the chain.
+    """The rates of hops `down` and `up` from each node. A hop to a neighbour that is not `linked` leaves the chain.
 
     M counts the shares `lent_down` and `lent_up` of each node's p at its neighbours.
     """
@@ -44,6 +46,7 @@ class Chain:
     up: np.ndarray
     lent_down: np.ndarray
     lent_up: np.ndarray
+    linked: np.ndarray
     _factors: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
     faintest: ClassVar[float] = 1e-200  # the least share at a node that is more than rounding or underflow
@@ -70,10 +73,18 @@ class Chain:
             up=np.r_[stiffness[1], 0] / masses,
             lent_down=(np.r_[0, (lent - lean) / 2 * cells] / masses).clip(LEAST_LENT),
             lent_up=(np.r_[(lent + lean) / 2 * cells, 0] / masses).clip(LEAST_LENT),
+            linked=np.ones(len(widths), bool),
         )
 
+    @classmethod
+    def joined(cls, chains: Sequence["Chain"]) -> "Chain":
+        """Several side by side, with no link between them."""
+        rows = [(each.down, each.up, each.lent_down, each.lent_up, np.r_[each.linked, False]) for each in chains]
+        down, up, lent_down, lent_up, linked = map(np.concatenate, zip(*rows, strict=True))
+        return cls(down, up, lent_down, lent_up, linked[:-1])
+
     def part(self, kept: slice) -> "Chain":
-        return Chain(self.down[kept], self.up[kept], self.lent_down[kept], self.lent_up[kept])
+        return Chain(self.down[kept], self.up[kept], self.lent_down[kept], self.lent_up[kept], self.linked[kept])
 
     def _factored(self, rate: float) -> tuple[np.ndarray, ...]:
         """The LU factors of rate·M − Lᵀ, as LAPACK takes them.
@@ -83,18 +94,20 @@ class Chain:
         """
         downs = self.down - rate * self.lent_down
         ups = self.up - rate * self.lent_up
+        below = -ups[:-1] * self.linked
+        above = -downs[1:] * self.linked
         if rate > SAFE_PIVOTS * (self.down + self.up).max():
-            return lapack.dgttrf(-ups[:-1], rate + downs + ups, -downs[1:])[:-1]
+            return lapack.dgttrf(below, rate + downs + ups, above)[:-1]
         pivots = []
         leaving = 1.0  # the chance that a hop down ends outside the chain, or is cut short, before it comes back
-        for down, up in zip(downs.tolist(), ups.tolist(), strict=True):
+        for down, up, linked in zip(downs.tolist(), ups.tolist(), [*self.linked.tolist(), False], strict=True):
             leak = rate + down * leaving
             pivot = leak + up or 1e-300
-            leaving = leak / pivot
+            leaving = leak / pivot if linked else 1.0
             pivots.append(pivot)
         diagonal = np.array(pivots)
         unswapped = np.arange(1, len(pivots) + 1, dtype=np.int32)
-        return -ups[:-1] / diagonal[:-1], diagonal, -downs[1:], np.zeros(len(pivots) - 2), unswapped
+        return below / diagonal[:-1], diagonal, above, np.zeros(len(pivots) - 2), unswapped
 
     def visits(self, masses: np.ndarray, rate: float = 0.0) -> np.ndarray:
         """(rate·M − Lᵀ)⁻¹ masses: the time that is spent at each node, until an exit or an alarm with this rate."""
@@ -102,9 +115,17 @@ class Chain:
             self._factors[rate] = self._factored(rate)
         return lapack.dgttrs(*self._factors[rate], masses)[0]
 
+    @cached_property
+    def _outlets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest node of each linked part in turn, and the rates at which hops leave there."""
+        firsts = np.flatnonzero(np.r_[True, ~self.linked])
+        lasts = np.flatnonzero(np.r_[~self.linked, True])
+        return np.c_[firsts, lasts].ravel(), np.c_[self.down[firsts], self.up[lasts]].ravel()
+
     def outflow(self, visits: np.ndarray) -> np.ndarray:
-        """What leaves through the lower and the upper end during these visits, with a column for each way to."""
-        return np.array([[self.down[0] * visits[0]], [self.up[-1] * visits[-1]]])
+        """What leaves during these visits, with a row for each end, and a column for each way to."""
+        nodes, rates = self._outlets
+        return (rates * visits[nodes])[:, None]
 
     @property
     def pace(self) -> np.ndarray:
@@ -114,7 +135,7 @@ class Chain:
     @cached_property
     def _diagonals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of M."""
-        return 1 - self.lent_down - self.lent_up, self.lent_down[1:], self.lent_up[:-1]
+        return 1 - self.lent_down - self.lent_up, self.lent_down[1:] * self.linked, self.lent_up[:-1] * self.linked
 
     def masses_of(self, p: np.ndarray) -> np.ndarray:
         """M p."""

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fpexplorer.passages.stop_ends import INSTANT
 from fpexplorer.passages.stops import Stops
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of
@@ -85,18 +86,20 @@ class Crossings:
         numbers, leapt, kin, t, dt, weights = rows
         if not len(numbers):
             return Stops.of(0.0, 0, before.T.numpy(), weights.numpy())
+        switched = dt < 2 * INSTANT * t  # an exit that switches takes the paths where they are
         random = np.random.default_rng(0)
         first, slope = _levels(equation, numbers, before, t[None])
         last = _levels(equation, numbers, after, (t + dt)[None])[0]
         noise = equation.noise(before, t[None])
         share = _share_of_step(first[0].numpy(), last[0].numpy(), (noise.along_own(slope)[0] * dt).numpy(), random)
-        share = share.where(leapt == 0, torch.from_numpy(random.random(len(share))))
+        share = share.where(leapt == 0, torch.from_numpy(random.random(len(share)))).masked_fill(switched, 1)
         move = after - before
         move -= (move / equation.domain.period).round() * equation.domain.period * equation.domain.periodic
         wiggles = torch.from_numpy(random.standard_normal((equation.width, len(share))))
         on_bridge = before + share * move + noise.times(wiggles * (share * (1 - share) * dt).sqrt())
         times = t + share * dt
-        places = on_exits(equation, numbers, equation.domain.fold(on_bridge), times[None]).where(leapt == 0, after)
+        places = on_exits(equation, numbers, equation.domain.fold(on_bridge), times[None])
+        places = places.where((leapt == 0) & ~switched, after)
         exits = (numbers[:, None] == torch.tensor(list(exits_of(equation)))).int().argmax(1)
         return Stops.of(times.numpy(), exits.numpy(), places.T.numpy(), weights.numpy())._replace(
             kin=kin.long().numpy()

@@ -24,7 +24,7 @@ class JumpChain(Chain):
     faintest = 1e-12
 
     def __init__(self, hops: Chain, tables: list[JumpTable], spend: Callable[[float], None]) -> None:
-        super().__init__(hops.down, hops.up, hops.lent_down, hops.lent_up)
+        super().__init__(hops.down, hops.up, hops.lent_down, hops.lent_up, hops.linked)
         self._hops = hops
         self._tables = tables
         self._spend = spend
@@ -39,10 +39,11 @@ class JumpChain(Chain):
         """M, the generator Lᵀ + JᵀM, the sums of M's columns, and the rate at which each node's p leaves the chain."""
         own, from_above, from_below = self._diagonals
         mass = sparse.diags_array([own, from_above, from_below], offsets=[0, 1, -1]).tocsr()
-        hopping = sparse.diags_array([-self.down - self.up, self.down[1:], self.up[:-1]], offsets=[0, 1, -1])
+        hops = [-self.down - self.up, self.down[1:] * self.linked, self.up[:-1] * self.linked]
+        hopping = sparse.diags_array(hops, offsets=[0, 1, -1])
         jumps = sum(table.scale[:, None] * table.within for table in self._tables) - np.diag(self._leaving)
         leaks = mass.T @ sum(table.scale * table.leaks for table in self._tables)
-        leaks[[0, -1]] += self.down[0], self.up[-1]
+        np.add.at(leaks, *self._outlets)
         return mass.toarray(order="F"), hopping.toarray(order="F") + (mass.T @ jumps).T, mass.sum(0), leaks
 
     def visits(self, masses: np.ndarray, rate: float = 0.0) -> np.ndarray:

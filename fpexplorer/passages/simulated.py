@@ -218,7 +218,7 @@ class Passages:
                 rate = self._tail_rate(settled)
                 break
             if len(times) < 4 or len(times) % 8 == 0:
-                pace = cohort.ready().pace(min(t_end / END_STEPS[0], 4 * allowed), shortest)
+                pace = cohort.ready().pace(min(t_end / END_STEPS[0], 4 * allowed), max(shortest, first))
                 swept = max(float(sweeping_step(equation, cohort.x, t, pace.plain_dt)), SHORTEST_SHARE * t, first)
             dt = min(float(pace.dt), swept, allowed, max(first, AGE_SHARE * t)) / self._fineness
             later = min(t + dt, float(goals[goals > t][0]))

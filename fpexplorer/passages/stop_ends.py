@@ -1,6 +1,8 @@
 """When a stop condition switches, and where it ends the stretch of the line on which one variable is free."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,8 @@ import torch
 from fpexplorer import formula
 from fpexplorer.formula.tree import COMPARISONS, Node, call, fold, number, ordered
 from fpexplorer.passages.chain import Unsuited
+from fpexplorer.paths.exits import gaps_of
+from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.problem.evaluation.coefficients import evaluator
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.stopping import level_of
@@ -20,6 +24,8 @@ THINNING = 8  # those scans take one in so many of the distances
 ZOOM, ZOOMS = 32, 8  # a dip is looked at so much more closely, so many times, which reaches the rounding of its place
 TABULATED_TIMES = 4097  # between which an end moves evenly, and a comparison of the time switches once at most
 BISECTIONS = 128  # enough to go from the largest distance to the rounding of the smallest
+LEAST_STEP = 1e-3  # of its whole range, by which an exit must leap for that to count as a switch
+PARTS = 32  # into which the time between two abrupt changes is cut, where an end is tabulated
 INSTANT = 1e-9  # of the time so far: how long a switch is taken to last
 CERTAIN = 1e30  # the level of a comparison that is settled, which outweighs that of any other
 
@@ -54,20 +60,39 @@ def _truths(equation: Equation, timers: list[Node], times: np.ndarray) -> np.nda
     return evaluate(x, equation.inputs(x, torch.from_numpy(times)[None])).reshape(len(timers), -1).numpy() > 0
 
 
+def _steps_in(values_at: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> np.ndarray:
+    """The moments at which any row of the values has a step, found by halving the gaps between these times."""
+    values = values_at(times)
+    least = LEAST_STEP * np.ptp(values, axis=1, keepdims=True)
+    rows, gaps = np.nonzero(np.abs(np.diff(values)) > least)
+    if not len(rows):
+        return np.zeros(0)
+    own = rows, np.arange(len(rows))
+    before, after = times[gaps], times[gaps + 1]
+    first, last = values[rows, gaps], values[rows, gaps + 1]
+    for _ in range(BISECTIONS):
+        middle = (before + after) / 2
+        value = values_at(middle)[own]
+        early = np.abs(value - first) > np.abs(value - last)
+        before, first = np.where(early, before, middle), np.where(early, first, value)
+        after, last = np.where(early, middle, after), np.where(early, value, last)
+    next_ones = np.nextafter(after, times[-1])  # heaviside(0) is a half, so that step ends one number later
+    after = np.where(np.abs(values_at(next_ones)[own] - last) > least[rows, 0], next_ones, after)
+    return after[np.abs(last - first) > least[rows, 0]]
+
+
 def spans_of(equation: Equation) -> list[Span]:
-    """The parts of the time within which `stop` does not switch. An instant lies between two of them."""
+    """The parts of the time within which `stop` does not switch, and no exit leaps. An instant lies between two."""
     switches = np.zeros(0)
-    if equation.t_end and (timers := _timers(equation)):
-        times = np.linspace(0, equation.t_end, TABULATED_TIMES)
-        truths = _truths(equation, timers, times)
-        which, step = np.nonzero(np.diff(truths))
-        before = times[step]
-        switches = times[step + 1]
-        for _ in range(BISECTIONS if len(step) else 0):
-            middle = (before + switches) / 2
-            switched = _truths(equation, timers, middle)[which, np.arange(len(step))] != truths[which, step]
-            before = np.where(switched, before, middle)
-            switches = np.where(switched, middle, switches)
+    if equation.t_end and (equation.stop_moves or equation.domain.moves):
+        timers = _timers(equation)
+        x = equation.example[:, :1]
+
+        def values_at(times: np.ndarray) -> np.ndarray:
+            gaps = gaps_of(equation, x.expand(-1, len(times)), torch.from_numpy(times)[None]).nan_to_num(0, 0, 0)
+            return np.r_[gaps, _truths(equation, timers, times)] if timers else gaps.numpy()
+
+        switches = _steps_in(values_at, np.linspace(0, equation.t_end, TABULATED_TIMES))
         switches = np.unique(switches.clip(INSTANT * equation.t_end))
         switches = switches[np.diff(np.r_[switches, np.inf]) > 2 * INSTANT * switches]
     lasts = [*(switches * (1 - INSTANT)).tolist(), equation.t_end or np.inf]
@@ -124,14 +149,14 @@ def _places(equation: Equation, t: float, origin: float, distances: np.ndarray =
     return np.unique((origin + np.r_[-distances, 0, distances]).clip(*_limits(equation, np.array([t]), origin)[0]))
 
 
-def _bottoms(level: StopLevel, t: float, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Of the dips in the level between these places. One may hold a stop region that is too thin for them to show."""
+def _bottoms(level: Callable[[np.ndarray], np.ndarray], x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of the dips in the level between these places or times. One may hold a stop region too small for them to show."""
     dips = 1 + np.flatnonzero((levels[1:-1] < levels[:-2]) & (levels[1:-1] <= levels[2:]))
     bottoms = x[dips]
     reach = np.maximum(x[dips + 1] - bottoms, bottoms - x[dips - 1])
     for _ in range(ZOOMS if len(dips) else 0):
         near = bottoms[:, None] + reach[:, None] * np.linspace(-1, 1, 2 * ZOOM + 1)
-        bottoms = near[np.arange(len(dips)), level(near, t).argmin(1)]
+        bottoms = near[np.arange(len(dips)), level(near).argmin(1)]
         reach = reach / ZOOM
     return bottoms
 
@@ -153,7 +178,7 @@ class Scan:
         x = _places(level.equation, t, origin, distances)
         levels = level(x, t)
         own = _run(levels > 0, int(np.searchsorted(x, origin)))
-        bottoms = _bottoms(level, t, x[own], levels[own])
+        bottoms = _bottoms(partial(level, times=t), x[own], levels[own])
         if len(bottoms):
             x = np.union1d(x, bottoms)
             levels = level(x, t)
@@ -201,6 +226,19 @@ def free_point(level: StopLevel) -> float:
     return scan.inner
 
 
+def _stays_free(level: StopLevel, before: Scan, after: Scan) -> bool:
+    """Whether no region comes and goes between two scans, at their inner point."""
+
+    def levels_at(times: np.ndarray) -> np.ndarray:
+        places = np.interp(times, [before.t, after.t], [before.inner, after.inner])
+        return level(places[..., None], times)[..., 0]
+
+    # One time beyond each scan lets a dip show that lies right beside it.
+    times = before.t + (after.t - before.t) * np.arange(-1, 2 * ZOOM + 2) / (2 * ZOOM)
+    times = np.r_[times, _bottoms(levels_at, times, levels_at(times))]
+    return bool((levels_at(times.clip(before.t, after.t)) > 0).all())
+
+
 def _followed(level: StopLevel, start: float) -> tuple[list[Scan], Span]:
     """Scans of a stretch that moves, and the span for which it keeps its kinds of end, neither split nor joined."""
     first, last = level.span
@@ -211,7 +249,8 @@ def _followed(level: StopLevel, start: float) -> tuple[list[Scan], Span]:
         inner = scans[-1].inner
         low, high = _limits(level.equation, np.array([t]), inner)[0]
         free = low <= inner <= high and level(np.array([inner]), t)[0] > 0
-        if free and (scan := Scan(level, t, inner, SCANNED[::THINNING])).continues(scans[-1]):
+        scan = Scan(level, t, inner, SCANNED[::THINNING]) if free else None
+        if scan and scan.continues(scans[-1]) and _stays_free(level, scans[-1], scan):
             scans.append(scan)
             dt = min(2 * dt, longest)
         else:
@@ -232,7 +271,9 @@ class StopEnds:
         scans, self.span = _followed(level, start) if moves else ([Scan(level, level.span.first, start)], level.span)
         self.holds = scans[0].holds
         scanned = [scan.t for scan in scans]
-        self.times = np.union1d(scanned, np.linspace(scanned[0], scanned[-1], TABULATED_TIMES))
+        abrupt = np.r_[scanned[0], abrupt_times(level.equation)].clip(scanned[0], scanned[-1])
+        finer = np.interp(np.arange(PARTS * len(abrupt)) / PARTS, np.arange(len(abrupt)), abrupt)
+        self.times = np.unique(np.r_[scanned, finer, np.linspace(scanned[0], scanned[-1], TABULATED_TIMES)])
         points = np.array([[scan.inner, *scan.outer] for scan in scans])
         inside, *outer = (np.interp(self.times, scanned, column)[:, None] for column in points.T)
         outside = np.hstack(outer)

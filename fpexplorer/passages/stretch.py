@@ -27,6 +27,9 @@ NEAREST_QUIET = 1e-6  # the same where the noise vanishes, on the coarsest mesh
 QUIET = 1e-6  # a variance at a wall below this share of that at the start counts as vanishing
 LARGEST_PECLET = 1e9  # of a cell. It stands in for no diffusion at all between jumps
 RETURNING = 1.5  # in distances from a far end to the core: the longest jump that counts as bringing a path back
+LOOKS = 9  # times, evenly spread over a span, at which an end that moves counts towards the core
+USUAL = 4.0  # times its median distance may the first one be, as that of an end which sweeps through the start is
+RUSHING = 30.0  # in lengths of the core: an end that is ever so far away would drag the mesh past the paths
 GAUSS_TIMES = 0.5 + np.array([-1, 1]) / 12**0.5  # shares of a step, whose mean is exact for a cubic
 
 
@@ -42,6 +45,7 @@ class End(NamedTuple):
     open: bool = False
     wall: Boundary | None = None
     course: Callable[[np.ndarray], np.ndarray] | None = None
+    short_of_exit: Callable[[np.ndarray], np.ndarray] | None = None  # 1 at the times when it stops short of its exit
 
     def place_at(self, times: np.ndarray) -> np.ndarray:
         return self.course(times) if self.course else np.full(len(times), self.place)
@@ -74,6 +78,14 @@ def _ends_round(level: StopLevel, centre: float) -> tuple[Span, list[End]]:
     return stop.span if stop else level.span, [end(0), end(1)]
 
 
+def _usual_place(end: End, span: Span, centre: float) -> float:
+    """Its first one, unless it rushes in from far away."""
+    if not end.course:
+        return end.place
+    reach = USUAL * np.median(np.abs(end.course(np.linspace(*span, LOOKS)) - centre))
+    return float(np.clip(end.place, centre - reach, centre + reach))
+
+
 @dataclass(frozen=True, eq=False)
 class Stretch:
     """Within one span of time. The paths start about `centre`, and `length` is that of the core.
@@ -94,9 +106,8 @@ class Stretch:
         span, ends = _ends_round(level, centre)
         rough = cls(level, span, ends, centre, 0.0)
         held = rough.holds(x)
-        length = np.ptp(
-            np.r_[rough.anchors, quantile(rough.unrolled(x)[held], weights[held], [CORE_TAIL, 1 - CORE_TAIL])]
-        )
+        start = quantile(rough.unrolled(x)[held], weights[held], [CORE_TAIL, 1 - CORE_TAIL])
+        length = np.ptp(np.r_[start, centre, [_usual_place(end, span, centre) for end in ends if not end.open]])
         if all(end.exit is None for end in rough.ends):
             if span.endless:
                 raise Unsuited
@@ -108,6 +119,15 @@ class Stretch:
         rough = replace(rough, length=length)
         return replace(rough, ends=[rough._cut_off(k) for k in range(2)])
 
+    def other_round(self, place: float) -> "Stretch":
+        """The stretch that holds this free place, to which a jump has led from here. Its mesh has a like scale."""
+        span, ends = _ends_round(self.level, place)
+        low, high = (end.place for end in ends)
+        depth = min((high - low) / 2, self.length)
+        centre = low + depth if low > self.centre or ends[1].open else high - depth
+        rough = Stretch(self.level, span, ends, centre, depth if np.isinf(high - low) else high - low)
+        return replace(rough, ends=[rough._cut_off(k) for k in range(2)])
+
     @property
     def equation(self) -> Equation:
         return self.level.equation
@@ -115,6 +135,11 @@ class Stretch:
     @cached_property
     def moves(self) -> bool:
         return any(end.course for end in self.ends)
+
+    @property
+    def has_rushing_end(self) -> bool:
+        places = [end.course(np.linspace(*self.span, LOOKS)) for end in self.ends if end.course]
+        return bool((np.abs(np.array(places) - self.centre) > RUSHING * self.length).any())
 
     @cached_property
     def varies(self) -> bool:

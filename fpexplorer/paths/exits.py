@@ -1,6 +1,6 @@
 """The exits of an equation that absorbs: their names, which of them put paths back, and how far away they are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -10,6 +10,7 @@ from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds
 from fpexplorer.paths.stepping import STOP
 from fpexplorer.problem.evaluation.equation import Equation
+from fpexplorer.problem.stated.boundaries import Time
 
 SWEPT_SHARE = 0.15  # of the cloud's width, or of a quarter of its way to an exit, that the drift may cover in a step
 
@@ -48,22 +49,28 @@ def require_start(equation: Equation) -> None:
 
 
 def hides_crossings(equation: Equation) -> bool:
-    """Whether a path can leave and come back within a step, in a way that no Brownian bridge accounts for.
-
-    Stable noise does that. So does a stop region that ends on the seam of a circle, where its level has a step.
-    """
+    """Whether a stop region ends on the seam of a circle. Its level has a step there, so no bridge sees a crossing."""
     domain = equation.domain
     if equation.stop_level is None or not domain.has_periods:
-        return bool(equation.flights)
+        return False
     seams = (torch.where(domain.periodic, end, equation.example) for end in (domain.low, domain.high))
     below, above = (equation.stop_level(x, equation.t_end or 0.0) for x in seams)
-    return bool(equation.flights) or bool((below * above < 0).any())
+    return bool((below * above < 0).any())
 
 
-def gaps_of(equation: Equation, x: Tensor, t: float = 0.0) -> Tensor:
+def gaps_of(equation: Equation, x: Tensor, t: Time = 0.0) -> Tensor:
     """How far each path is from each exit, in that exit's own units."""
     levels = [] if equation.stop_level is None else [equation.stop_level(x, t)]
     return torch.cat([wall.gap(x, t) for wall in equation.domain.absorbing_walls] + levels, -2)
+
+
+def outward_normals(equation: Equation, x: Tensor, t: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each absorbing wall and the stop region: each path's gap, and how fast it closes along each variable."""
+    for wall in equation.domain.absorbing_walls:
+        gap, nearest = wall.gap(x, t).min(-2, keepdim=True)
+        yield gap, torch.zeros_like(x).scatter_(-2, torch.tensor(wall.variables)[nearest], -wall.side)
+    if equation.stop_level is not None:
+        yield equation.stop_level(x, t), equation.stop_descent(x, t)
 
 
 def sweeping_step(equation: Equation, x: Tensor, t: float, dt: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
-"""Where the coefficients change so abruptly in time that ordinary steps would blur the change, or skip it."""
+"""Where the coefficients or the exits change so abruptly in time that ordinary steps would blur or skip it."""
 
 from functools import lru_cache
 
 import numpy as np
 import torch
 
+from fpexplorer.paths.exits import gaps_of
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import checkpoint
 
@@ -19,8 +20,8 @@ FEW_LANDINGS = 4  # show the sizes and the rate of a term's jumps
 
 @lru_cache(maxsize=4)  # a solve and its check ask several times
 def abrupt_times(equation: Equation) -> np.ndarray:
-    """Times between which every coefficient is nearly straight. There are none for a gentle forcing."""
-    if not equation.t_end or not equation.mentions_time:
+    """Times between which every coefficient and exit is nearly straight. There are none for a gentle forcing."""
+    if not equation.t_end or not (equation.mentions_time or equation.stop_moves or equation.model.domain.moves):
         return np.zeros(0)
     with torch.device("cpu"):  # whatever device the training runs on
         return _scanned(equation, equation.t_end)
@@ -36,6 +37,8 @@ def _scanned(equation: Equation, t_end: float) -> np.ndarray:
         t = torch.from_numpy(places * tick).view(-1, 1, 1, 1)
         points = x.expand(len(t), -1, -1, -1)
         parts = [equation.drift(points, t), equation.noise(points, t).variances().expand_as(points)]
+        if equation.absorbs:
+            parts.append(gaps_of(equation, points, t))
         for term in equation.jumps:
             landings = term.landings(points, equation.inputs(points, t), torch.ones_like(points), FEW_LANDINGS)
             parts += [part.movedim(0, -1) for part in landings]

@@ -7,11 +7,24 @@ from torch import Tensor
 
 from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds
+from fpexplorer.paths.exits import outward_normals
 from fpexplorer.paths.stepping import STOP, Scheme, Step, lost_paths
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Time, duration_of
 
 SLIVER = 1e-4  # the least share of a step on either side of its jumps, since a step of no length would divide by 0
+FLIGHT_PARTS = 4  # of a step of stable noise that may leave. An overshoot is right only beyond the scale of one part
+
+
+def _with_excursions(equation: Equation, x: Tensor, t: float, dt: Time) -> Tensor:
+    """Stable noise may leave and come back within a step. Paths that end near an exit stand in for those that did."""
+    inputs = equation.inputs(x, t)
+    for gap, normal in outward_normals(equation, x, t):
+        moves = torch.stack([term.excursion(x, inputs, dt, normal) for term in equation.flights])
+        depths = (moves * normal).sum(-2, keepdim=True)
+        depth = depths.square().sum(0).sqrt()  # independent noises add up in their squares
+        x = torch.where((gap > 0) & (gap < depth), x + (moves * depths).sum(0) / depth, x)
+    return equation.domain.fold(x)
 
 
 def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Generator) -> Step:
@@ -20,20 +33,25 @@ def jumped(equation: Equation, x: Tensor, t: float, dt: Time, random: torch.Gene
 
     def landed(y: Tensor) -> tuple[Tensor, Tensor]:
         y = domain.fold(y)
-        gaps = [wall.gap(y, t) for wall in domain.absorbing_walls]
-        return y, (torch.cat([torch.ones_like(y), *gaps], -2) > 0).all(-2, keepdim=True)
+        inside = [wall.gap(y, t) > 0 for wall in domain.absorbing_walls]
+        inside.append(torch.ones_like(y) > 0 if equation.stop_level is None else equation.stop_level(y, t) >= 0)
+        return y, torch.cat(inside, -2).all(-2, keepdim=True)
 
-    for term in equation.jumps:
-        x = term.jumped(x, equation.inputs(x, t), dt, landed, random)
     if not equation.absorbs:
+        for term in equation.jumps:
+            x = term.jumped(x, equation.inputs(x, t), dt, landed, random)
         return Step(x, None)
+    parts = FLIGHT_PARTS if equation.flights else 1
+    for _ in range(parts):
+        for term in equation.jumps:
+            x = term.jumped(x, equation.inputs(x, t), dt / parts, landed, random).where(landed(x)[1], x)
+        x = _with_excursions(equation, x, t, dt / parts) if equation.flights else x
     exits = torch.zeros_like(x[..., :1, :], dtype=torch.long)
     if equation.stop_level is not None:
         exits.masked_fill_(equation.stop_level(x, t) < 0, STOP)
     for wall in domain.absorbing_walls:
-        beyond = wall.gap(x, t) <= 0
-        numbers = (beyond * torch.tensor(wall.exit_numbers())[:, None]).amax(-2, keepdim=True)
-        exits = exits.where(numbers == 0, numbers)
+        beyond = (wall.gap(x, t) <= 0) & (exits == 0)  # a stop region that reaches past the wall comes first
+        exits += (beyond * torch.tensor(wall.exit_numbers())[:, None]).amax(-2, keepdim=True)
         if wall.reset is not None:
             x[..., wall.rows, :] = x[..., wall.rows, :].masked_fill(beyond, wall.reset)
     return Step(x, exits)

@@ -81,6 +81,7 @@ def _straightened_level(equation: Equation, x: Tensor, t: Time, noise: Noise) ->
     """Likewise, with g scaled to what a level of constant slope would have, so that a bridge sees the true distance.
 
     The slope on the way to the surface is the mean of that here and that one Newton step on, within a factor of 2.
+    Before a region appears, its level may come near 0 and rise again. There is then no surface to cross.
     """
     assert equation.stop_level is not None
     level = equation.stop_level(x, t).expand_as(x[..., :1, :])
@@ -88,6 +89,11 @@ def _straightened_level(equation: Equation, x: Tensor, t: Time, noise: Noise) ->
     rate = noise.along_own(descent).nan_to_num_(0, 0, 0)
     surface = torch.addcmul(x, descent, level / descent.square().sum(-2, keepdim=True))
     steepening = (noise.along_own(equation.stop_descent(surface, t)) / rate).sqrt_().nan_to_num_(1).clamp_(0.5, 2)
+    if equation.stop_moves:
+        beyond = 2 * surface - x
+        turned = (equation.stop_descent(beyond, t) * descent).sum(-2, keepdim=True) < 0
+        short = (equation.stop_level(surface, t) > level / 8) & (equation.stop_level(beyond, t) > 0)
+        rate = rate.masked_fill(turned & short, 0)
     return 2 * level / (1 + steepening), rate
 
 

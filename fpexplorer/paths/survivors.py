@@ -15,10 +15,30 @@ from fpexplorer.problem.evaluation.equation import Equation
 MOST_ABSORBED = 0.04  # of the survivors in one step, within which a crossing's time is taken to be uniform
 
 
+def _spreading_step(ensemble: Ensemble, dt: float, longest: float) -> float:
+    """From `dt` up, the longest step whose jumps take few paths far towards an exit.
+
+    On a point, the steps that suit a cloud which jumps would be as short as it is narrow.
+    """
+    equation = ensemble.equation
+    gaps = gaps_of(equation, ensemble.x)
+    longest = float(ensemble.pace(longest, shortest=longest).plain_dt)
+    while 4 * dt < longest:
+        trial = Ensemble(equation, ensemble.x, ensemble.random)
+        trial.step(4 * dt)
+        if ((gaps_of(equation, trial.x) - gaps).abs() > gaps / 4).any(-2).double().mean() > MOST_ABSORBED:
+            break
+        dt *= 4
+    return dt
+
+
 def first_step(equation: Equation, x: Tensor, longest: float, random: torch.Generator) -> float:
     """A small part of a step that absorbs few paths."""
     x = x[..., : clouds.PROBED_PATHS]
-    dt = float(Ensemble(equation, x, random).pace(min(longest, 1e15)).plain_dt)
+    longest = min(longest, 1e15)
+    dt = float(Ensemble(equation, x, random).pace(longest).plain_dt)
+    if equation.jumps and equation.absorbs:
+        dt = _spreading_step(Ensemble(equation, x, random), dt, longest)
     while dt > 1e-100 and (exits := Ensemble(equation, x, random).step(dt)) is not None:
         if exits.bool().double().mean() <= MOST_ABSORBED:
             break

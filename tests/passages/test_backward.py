@@ -260,6 +260,90 @@ def test_an_odd_stop_region_needs_no_path(keys, truths):
     needs_no_path("dx = dW", 0, keys, truths)
 
 
+def within_a_moment(low, high, duration):
+    """The chance that Brownian motion from 0 is ever between two places, during a short time from t = 1 on."""
+    x = np.linspace(-9, 9, 400_001)
+    gaps = np.maximum(low - x, x - high).clip(0)
+    return np.trapezoid(stats.norm.pdf(x) * 2 * stats.norm.sf(gaps / duration**0.5), x)
+
+
+BLINK = "(abs(t - 1.002) < 0.002)"
+
+
+@pytest.mark.parametrize(
+    ("keys", "truths"),
+    [
+        ({"domain": absorbing(high=f"9 - 9 {BLINK}")}, MARTINGALES | {"t < 2": within_a_moment(0, 9, 0.004)}),
+        ({"domain": absorbing(high="9 - 9 exp(-((t - 1.002)/0.002)^100)")}, {"t < 2": within_a_moment(0, 9, 0.00384)}),
+        ({"stop": "x > 9 - 9 exp(-((t - 1.002)/0.002)^100)"}, {"t < 2": within_a_moment(0, 9, 0.00384)}),
+        ({"stop": "x^2 + ((t - 1.002)/0.002)^2 < 0.01"}, MARTINGALES),
+        ({"stop": "x t > 1"}, MARTINGALES),
+        ({"stop": "x^2 t > 1"}, MARTINGALES),
+        ({"stop": "x (1.5 - t) > 1"}, MARTINGALES),
+    ],
+    ids=[
+        "a wall's leap",
+        "a wall's pulse",
+        "a region's pulse",
+        "a fleeting region",
+        "from infinity",
+        "from both sides",
+        "to infinity",
+    ],
+)
+def test_an_exit_that_moves_in_no_time_needs_no_path(keys, truths):
+    needs_no_path("dx = dW", 0, keys | {"t_end": 2}, truths)
+
+
+def test_a_region_that_comes_and_goes_between_two_scans_takes_its_paths():
+    fleeting = untrained("dx = dW", 0, t_end=2, stop="x^2 + ((t - 1.00012)/0.0001)^2 < 0.01")
+    assert within_a_moment(-0.1, 0.1, 1e-12) < 1 - fleeting.survival(2) < within_a_moment(-0.1, 0.1, 2e-5)
+
+
+def test_an_exit_that_leaps_at_the_very_end_takes_the_paths_where_they_are_by_both_methods():
+    problem = fp.Problem("dx = dW", initial=POINT, t_end=2, domain=absorbing(high="9 - 8 floor(t/2)"))
+    for law in BestPassages(problem.equation, 0).law, Passages(problem.equation, 0, roughness=2).law:
+        assert law.absorbed[-1].sum() == pytest.approx(stats.norm.sf(0.5**0.5), abs=0.008)
+        assert covers(law.mean(at_stops(problem, "x^2")), 2, 0.04)
+
+
+NORMAL_JUMPS = "dx = dW + J dN; N ~ Poisson(2); J ~ Normal(0, 1)"
+COMPENSATED = {"1 + x": 1, "1 + x^2 - 3t": 1}
+
+
+@pytest.mark.parametrize(
+    ("equations", "keys", "truths"),
+    [
+        ("dx = dW + 2 dN; N ~ Poisson(1)", {"stop": "1 < x < 2 or x < -1", "t_end": 3}, {"1 + x - 2t": 1}),
+        (NORMAL_JUMPS, {"stop": "1 < x < 1.5", "domain": absorbing(low=-2, high=3)}, COMPENSATED),
+        (NORMAL_JUMPS, {"stop": "abs(abs(x) - 1) < 0.1", "t_end": 2}, COMPENSATED),
+        (NORMAL_JUMPS, {"stop": "1 < x < 2 - heaviside(t - 0.25)/2", "t_end": 0.5}, {"1 + x": 1}),
+        (NORMAL_JUMPS, {"stop": "x > 1", "domain": absorbing(low=-2, high=1.5)}, COMPENSATED),
+        ("dx = dL; L ~ Stable(1.5)", CIRCLE | {"stop": "abs(sin(x)) > 0.95", "t_end": 1}, {"exp(t) cos(x)": 1}),
+    ],
+    ids=[
+        "one size",
+        "between walls",
+        "two regions",
+        "one that shrinks at once",
+        "a wall within the region",
+        "on a circle",
+    ],
+)
+def test_jumps_over_a_stop_region_need_no_path(equations, keys, truths):
+    needs_no_path(equations, 0, keys, truths)
+
+
+def test_a_flight_finds_a_target_as_often_as_blumenthal_getoor_and_ray_say():
+    problem = fp.Problem("dx = dL; L ~ Stable(0.6)", initial=POINT, stop="abs(x - 2) < 1")
+    law = BestPassages(problem.equation, 0).law
+    assert covers(law.mean(at_stops(problem, "abs(x - 2) <= 1")), special.betainc(0.2, 0.3, 1 / 4), 0.004)
+
+
+def test_marks_whose_order_depends_on_the_place_need_no_path():
+    needs_no_path(f"dx = -(x + 0.5) dt + dW + (x J + K) dN; {TWO_MARKS}", 0, STRIP, {"1 + x": 1})
+
+
 def test_a_start_that_a_stop_region_divides_needs_no_end_and_no_path():
     problem = fp.Problem("dx = dW", initial={"density": "1"}, stop="abs(x) < 1", domain=absorbing(low=-2, high=3))
     law = BestPassages(problem.equation, 0).law
@@ -276,11 +360,24 @@ def test_an_infinite_mean_overshoot_comes_with_a_warning():
         untrained("dx = dL; L ~ Stable(0.8)", 0, **STRIP).expect_exit("abs(x)")
 
 
-def test_stable_noise_on_a_half_line_is_given_no_finite_mean_wait():
-    cauchy, wilder = (fp.Problem(f"dx = dL; L ~ Stable({alpha})", initial=POINT, **TO_ONE) for alpha in (1, 0.5))
-    assert BestPassages(cauchy.equation, 0).law.mean(at_stops(cauchy, "t"))[0] == np.inf
-    with pytest.raises(Unsuited), np.errstate(all="ignore"):
-        Backward(wilder.equation).law()
+@pytest.mark.parametrize(
+    ("equations", "start", "returning"),
+    [("dx = dL; L ~ Stable(1)", 0, False), ("dx = dL; L ~ Stable(0.5)", 0, True), ("dx = 0.5/x dt + dW", 2, True)],
+    ids=["Cauchy", "a wilder flight", "the radius in a plane"],
+)
+def test_paths_that_wander_have_no_finite_mean_wait_and_a_doubt_if_the_lost_would_return(equations, start, returning):
+    problem = fp.Problem(equations, initial={"mean": start}, domain=absorbing(**{"low" if start else "high": 1}))
+    law = BestPassages(problem.equation, 0).law
+    assert not law.simulated
+    assert law.mean(at_stops(problem, "t"))[0] == np.inf
+    assert ("would return" in law.doubt) == returning
+
+
+def test_a_wait_that_no_path_could_sit_through_is_solved_roughly_and_says_so():
+    problem = fp.Problem(SHOT_NOISE, initial=POINT, domain=absorbing(high=8))
+    law = BestPassages(problem.equation, 0).law
+    assert covers(law.mean(at_stops(problem, "t")), shot_interval(8), 0.05 * shot_interval(8))
+    assert "solved only to about" in law.doubt
 
 
 @pytest.mark.parametrize(
@@ -303,11 +400,8 @@ def test_a_rate_in_one_variable_needs_no_path(equations, bounds, truth):
     [
         ("dx = dt + dN; N ~ Poisson(1)", {"domain": absorbing(high=3.5)}),
         ("dx = -x dt + dN; N ~ Poisson(1)", TO_ONE),
-        ("dx = dW + 2 dN; N ~ Poisson(1)", {"stop": "1 < x < 2 or x < -1"}),
-        (f"dx = dW + (x J + K) dN; {TWO_MARKS}", STRIP),
-        ("dx = dW", {"t_end": 2, "stop": "(x - 0.3)^2 + (t - 1.01)^2 < 1e-5"}),
     ],
-    ids=["several atoms", "from rest onto a wall", "over a stop region", "marks in no one order", "a fleeting region"],
+    ids=["several atoms", "from rest onto a wall"],
 )
 def test_the_backward_equation_declines_what_it_would_get_wrong(equations, keys):
     with pytest.raises(Unsuited), np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import fpexplorer as fp
 from fpexplorer.passages import simulated
@@ -127,6 +127,7 @@ def test_draws_follow_the_law(shares, rate, t):
     ("equations", "keys"),
     [
         ("dx = dW", {"stop": "abs(x - 0.3) < 0.2 and t > 1"}),
+        ("dx = dW", {"domain": absorbing(high="3 - 3 exp(-((t - 1.005)/0.002)^2)")}),
         pytest.param("dx = -x dt + dL; L ~ Stable(1.5)", STRIP, marks=pytest.mark.slow),
     ],
 )
@@ -134,6 +135,22 @@ def test_simulated_paths_agree_where_a_bridge_misleads_or_is_missing(equations, 
     equation = fp.Problem(equations, initial=POINT, t_end=2, **keys).equation
     simulated = Passages(equation, 0, scheme=SplitStepper).law
     assert passage_distances(BestPassages(equation, 0).law, simulated).max() < 0.018
+
+
+@pytest.mark.parametrize(
+    ("alpha", "keys"),
+    [(1.8, STRIP), pytest.param(1.5, {"dimension": 3, "stop": "abs(x1) > 1"}, marks=pytest.mark.slow)],
+)
+def test_simulated_flights_leave_on_time_although_no_step_shows_their_excursions(alpha, keys):
+    problem = fp.Problem(f"dx = dL; L ~ Stable({alpha})", initial=POINT, **keys)
+    law = Passages(problem.equation, 0, roughness=2).law
+    assert law.stops.mean(at_stops(problem, "t"))[0] == pytest.approx(1 / special.gamma(1 + alpha), rel=0.02)
+
+
+@pytest.mark.slow
+def test_two_flights_from_a_point_leave_a_disc_on_time():
+    disc = untrained("dx = dL; dy = dM; L ~ Stable(2); M ~ Stable(2)", [0, 0], stop="x^2 + y^2 > 1")
+    assert covers(disc.expect_exit("t"), 0.25, 0.002)
 
 
 def test_a_simulated_density_has_errors_that_cover_the_truth_and_warns_where_it_is_rough():

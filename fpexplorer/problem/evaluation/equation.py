@@ -115,9 +115,13 @@ class Equation:
         return bool(self.model.domain.absorbing_walls) or self.stop_level is not None
 
     @property
-    def flights(self) -> list[Jumps]:
-        """The terms that jump by every length."""
-        return [term for term in self.jumps if term.scale_free]
+    def stop_moves(self) -> bool:
+        return self.t_end is not None and self.model.stop is not None and "t" in formula.names(self.model.stop)
+
+    @property
+    def flights(self) -> list[Stable]:
+        """The terms that jump by every length: by tiny ones all the time, and so far that tails are heavy."""
+        return [term for term in self.jumps if isinstance(term, Stable)]
 
     @property
     def mentions_time(self) -> bool:

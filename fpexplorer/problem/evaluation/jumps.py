@@ -21,13 +21,10 @@ from fpexplorer.problem.reading.entries import Scope
 from fpexplorer.problem.stated.boundaries import Time
 from fpexplorer.problem.stated.jumps import PoissonJumps, StableNoise
 
-MARK_REACH = (4.8, 8.2)  # in a mark's normal score, up to which its law is summed: usually, and far out
-FULL_NODES = 2048  # with fewer, the far reach is held back, so that refinement shows what the rarest jumps do
-HELD_BACK = 0.25  # for each halving of the nodes, which cuts off seven times as much of the tail
-FINER = 64  # times as many scores find where a size changes abruptly
-DRAWS_PER_NODE = 256  # among which the nodes for several marks are picked
-WIDER = 1.5  # than a mark's normal score are those draws spread, so as to show its tails
-STABLE_DECADES = (6.0, 20.0)  # of the lengths of stable jumps that are summed one by one, likewise
+MARK_REACH = 4.8  # in a mark's normal score, up to which its law is summed
+STABLE_DECADES = 6.0  # of the lengths of stable jumps that are summed one by one
+LONGEST_FLIGHT = 1e25  # a longer one, which a small α makes now and then, would pass for a path that runs away
+EXCURSION = 0.82  # in the scale of a stable step: see `Stable.excursion`
 SMALL_JUMPS = 20.0  # jumps under a fifth of the cloud's spread count less towards the step, as a diffusion does
 MOST_PER_STEP = 32.0  # times the usual number of jumps in a step, however small they are
 PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)  # whose roots spread the marks evenly
@@ -66,7 +63,6 @@ def _stratified(like: Tensor, random: torch.Generator, order: Callable = _fresh_
 class Jumps:
     """With `separate` processes, each coordinate jumps on its own. Otherwise all variables jump together."""
 
-    scale_free: bool  # whether it jumps by every length: by tiny ones all the time, and so far that tails are heavy
     random_numbers: int  # that are drawn for the size of one jump
 
     def __init__(self, name: str, sizes: Typed, scope: Scope, varied: Sequence[str]) -> None:
@@ -92,8 +88,8 @@ class Jumps:
         """The real and the imaginary part of ψ in 𝒜 exp(iw·s) = ψ exp(iw·s), where ds/dx is `slope`."""
         raise NotImplementedError
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
-        """For a function on a line that is smooth over the length `finest`. With `far`, the rarest jumps count too."""
+    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int) -> Landings:
+        """For a function on a line that is smooth over the length `finest`."""
         raise NotImplementedError
 
     def pace(self, x: Tensor, inputs: Inputs, unit: Tensor) -> Tensor:
@@ -107,8 +103,6 @@ class Jumps:
 
 class Poisson(Jumps):
     """Jumps by g at the rate λ, so ψ = λ (E exp(iw·g) − 1)."""
-
-    scale_free = False
 
     def __init__(self, stated: PoissonJumps, scope: Scope, varied: Sequence[str]) -> None:
         super().__init__(stated.name, stated.sizes, scope, varied)
@@ -170,47 +164,13 @@ class Poisson(Jumps):
         rates = self.rate(x, inputs)[..., None, :, :]
         return (rates * (phases.cos() - 1)).sum(-2), (rates * phases.sin()).sum(-2)
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
-        """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes.
-
-        With `far`, it is the finer rule of `_by_size`.
-        """
+    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int) -> Landings:
+        """The trapezoidal rule in the first mark's normal score, with the other marks spread evenly over its nodes."""
         index = torch.arange(nodes if self.marks else 1, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
-        reach = MARK_REACH[far] - far * HELD_BACK * max(math.log2(FULL_NODES / nodes), 0)
-        scores = reach * (2 * index + 1 - len(index)) / len(index)
+        scores = MARK_REACH * (2 * index + 1 - len(index)) / len(index)
         levels = [torch.special.ndtr(scores), *((index + 1) * prime**0.5 % 1 for prime in PRIMES[: len(self.marks)])]
-        logs = -scores.square() / 2
-        if far and self.marks:
-            picked, spacings = self._by_size(x[..., [x.shape[-1] // 2]], inputs, scores.flatten())
-            levels = [level.view_as(scores) for level in picked]
-            logs += spacings.log().view_as(scores)
         moves = self.moves(x.expand(len(index), *x.shape), inputs, lambda k: levels[k % len(levels)])
-        return Landings(moves, logs.softmax(0) * self.rate(x, inputs))
-
-    def _by_size(self, point: Tensor, inputs: Inputs, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The levels of the marks at these scores, and how many spacings each stands for, from the sizes at one point.
-
-        With several marks a score is that of the size, and the levels are picked from Sobol's points in its order.
-        The way between two scores is shared out by how near its sizes are to theirs, so a size may change abruptly.
-        """
-
-        def sizes_at(levels: Tensor) -> Tensor:
-            return self.moves(point.expand(*point.shape[:-1], levels.shape[-1]), inputs, levels.__getitem__).flatten()
-
-        finer = torch.linspace(scores[0], scores[-1], (len(scores) - 1) * FINER + 1, dtype=scores.dtype)
-        levels = torch.special.ndtr(finer)[None]
-        if len(self.marks) > 1:
-            count = 2 ** math.ceil(math.log2(DRAWS_PER_NODE * len(scores)))
-            sobol = torch.quasirandom.SobolEngine(len(self.marks), scramble=True, seed=count)
-            drawn = WIDER * torch.special.ndtri(sobol.draw(count, dtype=scores.dtype).T)
-            drawn = drawn.clamp(-MARK_REACH[1], MARK_REACH[1])
-            drawn = drawn[:, sizes_at(torch.special.ndtr(drawn)).argsort()]
-            below = ((WIDER**-2 - 1) * drawn.square().sum(0) / 2).softmax(0).cumsum(0)
-            levels = torch.special.ndtr(drawn[:, torch.searchsorted(below, levels[0]).clamp(max=count - 1)])
-        sizes = sizes_at(levels).unfold(0, FINER + 1, FINER)
-        upper = ((sizes[:, 1:-1] - sizes[:, :1]) / (sizes[:, -1:] - sizes[:, :1])).nan_to_num(0.5).clamp(0, 1).mean(1)
-        half = upper.new_full((1,), 0.5)
-        return levels[:, ::FINER], torch.cat([half, upper]) + torch.cat([1 - upper, half])
+        return Landings(moves, (-scores.square() / 2).softmax(0) * self.rate(x, inputs))
 
     def pace(self, x: Tensor, inputs: Inputs, unit: Tensor) -> Tensor:
         sizes = (self.even_moves(x, inputs) / unit).square().mean(-1, keepdim=True).amax(-2, keepdim=True)
@@ -224,7 +184,6 @@ class Poisson(Jumps):
 class Stable(Jumps):
     """g dL with a symmetric stable L, so ψ = −|w·g|^α. A jump of L by z has the rate c |z|^(−1−α) dz."""
 
-    scale_free = True
     random_numbers = 1
 
     def __init__(self, stated: StableNoise, scope: Scope, varied: Sequence[str]) -> None:
@@ -241,17 +200,32 @@ class Stable(Jumps):
         angle = torch.pi * (u - 0.5)
         logs = (((1 - alpha) * angle).cos() / -v.log()).log() * (1 - alpha) - angle.cos().log()
         draws = (logs / alpha).to(x).exp_() * (alpha * angle).sin()
-        return landed(x + self.sizes(x, inputs) * draws * dt ** (1 / self.alpha(x, inputs)))[0]
+        moves = self.sizes(x, inputs) * draws * dt ** (1 / self.alpha(x, inputs))
+        return landed(x + moves.clamp_(-LONGEST_FLIGHT, LONGEST_FLIGHT))[0]
+
+    def excursion(self, x: Tensor, inputs: Inputs, dt: Time, normal: Tensor) -> Tensor:
+        """The move by which paths get farther along `normal` within steps of this length than at their ends.
+
+        By Spitzer's identity it is −ζ(1 − 1/α) Γ(1 − 1/α)/π times a step's scale. For α = 2 that is Broadie,
+        Glasserman and Kou's shift of a barrier. The factor hardly changes until α nears 1, where the scale is tiny.
+        """
+        alpha = self.alpha(x, inputs)
+        steps = self.sizes(x, inputs) * dt ** (1 / alpha)
+        along = steps * normal if self.separate else (steps * normal).sum(-2, keepdim=True)
+        scale = (along.abs() ** alpha).sum(-2, keepdim=True) ** (1 / alpha)
+        return (steps * along * (EXCURSION * scale / along.square().sum(-2, keepdim=True))).nan_to_num(0, 0, 0)
 
     def symbol(self, x: Tensor, inputs: Inputs, vectors: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         phases = self._phases(vectors, slope * self.sizes(x, inputs))
         real = -((phases.square() + 1e-30) ** (self.alpha(x, inputs)[..., None] / 2)).sum(-2)
         return real, torch.zeros_like(real)
 
-    def landings(self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, far: bool = False) -> Landings:
+    def landings(
+        self, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int, decades: float = STABLE_DECADES
+    ) -> Landings:
         """Lengths in a geometric series. The first has the variance of all shorter ones, and the last their tail."""
         alpha = self.alpha(x, inputs)
-        spacing = STABLE_DECADES[far] * math.log(10) / (nodes // 2)
+        spacing = decades * math.log(10) / (nodes // 2)
         logs = spacing * torch.arange(nodes // 2, dtype=x.dtype, device=x.device).view(-1, *[1] * x.ndim)
         inner = torch.lgamma(1 + alpha).exp() * torch.sinc(1 - alpha / 2) / 2  # c/(2 − α), which is 1 for α = 2
         rates = (2 - alpha) * inner * spacing * (-alpha * logs).exp()
@@ -265,4 +239,4 @@ class Stable(Jumps):
         return (self.sizes(x, inputs).abs() / unit).amax(-2, keepdim=True) ** self.alpha(x, inputs)
 
     def extreme_moves(self, x: Tensor, inputs: Inputs) -> list[Tensor]:
-        return [side * 10 ** STABLE_DECADES[0] * self.sizes(x, inputs) for side in (1, -1)]
+        return [side * 10**STABLE_DECADES * self.sizes(x, inputs) for side in (1, -1)]
