@@ -144,10 +144,10 @@ FAMILY = {"over": ["k"]}
 FROM_NOISE = {"warm_start": False}
 CASES = [
     (gaussian.solve_linear, line("sin(t) - x", **POINT), {}),
-    (gaussian.solve_linear_crowd, fp.Problem("dx = (E[x]/2 - x) dt + dW", **POINT), {}),
+    (gaussian.solve_linear, fp.Problem("dx = (E[x]/2 - x) dt + dW", **POINT), {}),
     (gaussian.approximate, fp.Problem(dimension=3, drift="-x^3", noise=1, **POINT), FROM_NOISE),
     (steady.relax_from_noise, line("-sin(x)", domain={"x": TURN}), FROM_NOISE),
-    (steady.relax_afresh, fp.Problem("dx = (-x^3 - E[x]) dt + dW"), FROM_NOISE),
+    (steady.relax_from_noise, fp.Problem("dx = (-x^3 - E[x]) dt + dW"), FROM_NOISE),
     (steady.relax_from_pilot, line("1 - x", "sqrt(x)"), {}),
     (steady.fit_mixture, fp.Problem("dx = v dt; dv = (-x^3 - v) dt + dW"), {}),
     (steady.fit_mixture, line("-k x^3", parameters={"k": 1}), FAMILY),

@@ -1,17 +1,18 @@
 """The stages for an evolution: a march by the weak form, or a fit to paths. `riding` has the usual fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fpexplorer.solver.tuned import agreement, far_jumps, fitting, likelihood
+from fpexplorer.solver.networks.tuned_sampler import TimeNode
+from fpexplorer.solver.tuned import far_jumps, fitting, likelihood
 from fpexplorer.solver.tuned.evolving_pilot import EvolvingPilot
 from fpexplorer.solver.tuned.march_start import Start, find_start
 from fpexplorer.solver.tuned.marching import FEWEST_STEPS, March
 from fpexplorer.solver.tuned.relaxation import UNSETTLED
-from fpexplorer.solver.tuned.reweighting import ResidualMeter
-from fpexplorer.solver.tuned.task import Result, Task, Training, Update
+from fpexplorer.solver.tuned.task import Cloud, Result, Task, Training, Update
 
 # Nominal seconds at the default budget:
 PATH_SECONDS = 10.0
@@ -72,26 +73,20 @@ def march_while_sure(task: Task) -> Training:
     return (yield from _marched(find_start(task), MARCH_SECONDS[task.equation.dimension], insists=False))
 
 
-def fit_family(task: Task) -> Training:
-    """Mixtures whose numbers are polynomials in the parameters, each fitted from the one before."""
-    pilot = EvolvingPilot(task, PATH_SECONDS, int(FAMILY_PATHS * task.generosity))
-    task = pilot.task
+def _fitted(task: Task, most_paths: int, fit: Callable[[Task, list[TimeNode], list[Cloud]], Training]) -> Training:
+    """The frames follow the paths, and `fit` gives the shapes within them."""
+    pilot = EvolvingPilot(task, PATH_SECONDS, int(most_paths * task.generosity))
     frames, clouds = pilot.frames_and_clouds()
-    fit = fitting.EvolvingFit(task, frames, clouds)
-    sampler = task.sampler(fit.nodes)
-    yield Update(sampler, "warm start", len(clouds))
-    meter = ResidualMeter(task)
-    for left in fit.refine(clouds):
-        sampler = task.sampler(fit.nodes)
-        yield Update(sampler, "training", left, *meter(sampler))
-    return Result(sampler, agreement.distances_to(task, sampler, clouds[-1])[0], pilot.remarks)
+    nodes = likelihood.frame_nodes(pilot.task, frames, clouds)
+    result = yield from fit(pilot.task, nodes, clouds)
+    assert result is not None
+    return Result(replace(result.sampler, known_until=nodes[-1].time), result.error, pilot.remarks + result.remarks)
+
+
+def fit_family(task: Task) -> Training:
+    return _fitted(task, FAMILY_PATHS, fitting.follow_family)
 
 
 def fit_network(task: Task) -> Training:
     most = FAMILY_PATHS if task.grid.names else min(NETWORK_PATHS, NETWORK_NUMBERS // task.equation.dimension)
-    pilot = EvolvingPilot(task, PATH_SECONDS, int(most * task.generosity))
-    frames, clouds = pilot.frames_and_clouds()
-    nodes = likelihood.frame_nodes(pilot.task, frames, clouds)
-    result = yield from likelihood.train_network(pilot.task, nodes, clouds)
-    assert result is not None
-    return Result(replace(result.sampler, known_until=nodes[-1].time), result.error, pilot.remarks + result.remarks)
+    return _fitted(task, most, likelihood.train_network)

@@ -1,7 +1,6 @@
 """Mixtures fitted to the pilot's clouds: the warm start, and the answer wherever Newton's steps cannot go."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -162,33 +161,19 @@ def grow_mixture(task: Task, cloud: Cloud) -> Training:
     )
 
 
-class EvolvingFit:
-    """A family's mixtures. `nodes` has one for each of the pilot's frames, with a mixture where there is a cloud."""
-
-    def __init__(self, task: Task, frames: dict[float, Frame], clouds: list[Cloud]) -> None:
-        self._task = task
-        self._index = {t: index for index, t in enumerate(frames)}
-        self.nodes = [
-            TimeNode(task.fraction(t), FrameTable.of(frame, task.terms), None, False) for t, frame in frames.items()
-        ]
-        table = _first_shape(task, self._points(clouds[0]))
-        for cloud in clouds:
-            table = _improved(task, table, self._points(cloud), 2 * FOLLOWING_ITERATIONS)
-            self._keep(cloud, table)
-
-    def _points(self, cloud: Cloud) -> Points:
-        return _points(self._task, cloud, self.nodes[self._index[cloud.t]].frame)
-
-    def _keep(self, cloud: Cloud, table: Tensor) -> None:
-        index = self._index[cloud.t]
-        self.nodes[index] = replace(self.nodes[index], mixture=table, shaped=True)
-
-    def refine(self, clouds: list[Cloud]) -> Iterator[int]:
-        """Fit these clouds again, with all their points. Yields how many are left."""
-        for done, cloud in enumerate(clouds, 1):
-            table = self.nodes[self._index[cloud.t]].mixture
-            assert table is not None
-            points = self._points(cloud)
-            table = _improved(self._task, table, points, FOLLOWING_ITERATIONS, FOLLOWING_ITERATIONS)
-            self._keep(cloud, _improved(self._task, table, points, 2, None))
-            yield len(clouds) - done
+def follow_family(task: Task, nodes: list[TimeNode], clouds: list[Cloud]) -> Training:
+    """A mixture for each of the shaped nodes, first from the one before it and then from all its cloud's points."""
+    shaped = list(zip((index for index, node in enumerate(nodes) if node.shaped), clouds, strict=True))
+    tables = [_first_shape(task, _points(task, clouds[0], nodes[shaped[0][0]].frame))]
+    for index, cloud in shaped:
+        tables.append(_improved(task, tables[-1], _points(task, cloud, nodes[index].frame), 2 * FOLLOWING_ITERATIONS))
+        nodes[index] = replace(nodes[index], mixture=tables[-1])
+    yield Update(task.sampler(nodes), "warm start", len(clouds))
+    meter = ResidualMeter(task)
+    for done, (index, cloud) in enumerate(shaped, 1):
+        points = _points(task, cloud, nodes[index].frame)
+        table = _improved(task, tables[done], points, FOLLOWING_ITERATIONS, FOLLOWING_ITERATIONS)
+        nodes[index] = replace(nodes[index], mixture=_improved(task, table, points, 2, None))
+        sampler = task.sampler(nodes)
+        yield Update(sampler, "training", len(clouds) - done, *meter(sampler))
+    return Result(sampler, agreement.distances_to(task, sampler, clouds[-1])[0])

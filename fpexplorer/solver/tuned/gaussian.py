@@ -163,33 +163,31 @@ def _trained(task: Task, exact: bool, shown: Callable[[TimeNode], TimeNode], **p
     return Result(task.sampler(nodes, **parts), max(errors), (UNFOLLOWED,) * (max(errors) > task.tolerance))
 
 
-def solve_linear(task: Task) -> Training:
-    """It returns nothing if the drift turns out not to be linear where the answer lies."""
-    task = replace(task, chart=Chart.of(task.equation.model.domain.to(task.terms.device)))
-    result = yield from _trained(task, True, lambda node: node, linear=task.equation.t_end is not None)
-    assert result is not None
-    nodes = result.sampler.nodes[:: -max(1, len(result.sampler.nodes) // 4)]
-    z = even_normals(task.equation.dimension, PROBES)
-    answer = torch.cat([node.to(z.device).frame.at(task.terms).placed(z) for node in nodes], -1)
-    return result if task.structure.is_linear_at(answer) else None
-
-
-def solve_linear_crowd(task: Task) -> Training:
-    """An equation that is linear once the crowd's means are given keeps its Gaussian, which gives those means.
-
-    The error is what further steps change, or in an evolution what half as many would change.
-    """
-    task = replace(task, chart=Chart.of(task.equation.model.domain.to(task.terms.device)))
-    result = yield from _trained(task, False, lambda node: node)
-    assert result is not None
-    frame = result.sampler.nodes[-1].to(task.terms.device).frame.at(task.terms)
+def _crowd_error(task: Task, frame: Frame) -> float:
+    """In spreads: what further steps change in the last frame, or in an evolution what half as many would change."""
     if task.equation.t_end is None:
         *_, (_, other, _, _) = _relaxing(task, Moments(frame.centre, frame.root @ frame.root.mT), False)
     else:
         *_, (_, other, _, _) = _evolving(task, first_moments(task), False, [], ROUGH_STEPS // 2)
     change = ((other.mean - frame.centre).abs() + (other.scale - frame.scale).abs()) / frame.scale
-    linear = task.structure.is_linear_at(frame.placed(even_normals(task.equation.dimension, PROBES)))
-    return result._replace(error=float(change.nan_to_num(0).max())) if linear else None
+    return float(change.nan_to_num(0).max())
+
+
+def solve_linear(task: Task) -> Training:
+    """It returns nothing if the drift turns out not to be linear where the answer lies.
+
+    A crowd that is linear once its means are given keeps its Gaussian too, which gives those means step by step.
+    """
+    exact = not task.equation.has_crowd
+    task = replace(task, chart=Chart.of(task.equation.model.domain.to(task.terms.device)))
+    result = yield from _trained(task, exact, lambda node: node, linear=exact and task.equation.t_end is not None)
+    assert result is not None
+    z = even_normals(task.equation.dimension, PROBES)
+    nodes = result.sampler.nodes[:: -max(1, len(result.sampler.nodes) // 4)]
+    frames = [node.to(z.device).frame.at(task.terms) for node in nodes]
+    if not task.structure.is_linear_at(torch.cat([frame.placed(z) for frame in frames], -1)):
+        return None
+    return result if exact else result._replace(error=_crowd_error(task, frames[0]))
 
 
 def approximate(task: Task) -> Training:

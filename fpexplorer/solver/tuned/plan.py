@@ -27,8 +27,8 @@ class Facts(NamedTuple):
     """All that the plan knows of a task."""
 
     gaussian: bool  # the equation is linear, and starts from a Gaussian
-    crowd: bool
-    jumps: bool  # a few paths then make a poor start: they miss the rare and the far ones
+    diffusion: bool  # with jumps or a crowd, a few paths make a poor start: they miss far jumps, and their means wander
+    jumps: bool
     steady: bool
     paths: bool  # they may be simulated
     family: bool
@@ -43,7 +43,7 @@ class Facts(NamedTuple):
         smooth_start = equation.initial is not None and equation.initial.kind == "gaussian"
         return cls(
             gaussian=task.structure.is_gaussian,
-            crowd=equation.has_crowd,
+            diffusion=task.structure.is_diffusion,
             jumps=bool(equation.jumps),
             steady=equation.t_end is None,
             paths=task.settings.warm_start,
@@ -60,12 +60,9 @@ def _row(stage: Stage, **needs: bool) -> tuple[Stage, dict[str, bool]]:
 
 
 PLAN = [
-    _row(gaussian.solve_linear, gaussian=True, crowd=False),
-    _row(gaussian.solve_linear_crowd, gaussian=True, crowd=True),
-    _row(steady.relax_afresh, steady=True, paths=False, weak=True, crowd=True),
-    _row(steady.relax_afresh, steady=True, paths=True, weak=True, crowd=True, family=False),
-    _row(steady.relax_from_noise, steady=True, paths=False, weak=True, crowd=False),
-    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, crowd=False, family=False, jumps=True),
+    _row(gaussian.solve_linear, gaussian=True),
+    _row(steady.relax_from_noise, steady=True, paths=False, weak=True),
+    _row(steady.relax_from_noise, steady=True, paths=True, weak=True, family=False, diffusion=False),
     _row(steady.relax_from_pilot, steady=True, paths=True, weak=True, family=False),
     _row(steady.fit_mixture, steady=True, paths=True, mixture=True),
     _row(steady.fit_network, steady=True, paths=True, mixture=False),

@@ -104,19 +104,14 @@ def _blob(task: Task) -> Mixture:
 
 
 def relax_from_noise(task: Task) -> Training:
-    """The weak form alone moves a blob to the answer."""
+    """The weak form alone moves a blob to the answer. A crowd never carries on: its state may have turned unstable."""
     task = for_steady_flights(task)
-    carried = _carried(task)
+    carried = None if task.equation.has_crowd else _carried(task)
     mixture = _blob(task) if carried is None else carried
     frame = Frame.of_cloud(mixture.means[..., 0].mT, task.chart, mixture.shares)
     yield Update(task.sampler([task.node(0.0, frame, mixture)]), "pure noise" if carried is None else "carrying on", 40)
     growth = WATCHED_GROWTH if carried is None else QUICK_GROWTH
     return (yield from _relaxed(task, Relaxation(task, mixture, from_afar=True), growth, NOISE_SECONDS))
-
-
-def relax_afresh(task: Task) -> Training:
-    """Where a steady state can be unstable, the one for the earlier parameter values may have become so."""
-    return relax_from_noise(replace(task, previous=None))
 
 
 def _polished(task: Task, fitted: Result, cloud: Cloud) -> Training:
