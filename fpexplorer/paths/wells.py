@@ -17,6 +17,7 @@ SLOW = 0.6  # an eigenvalue of the moves between cells above this belongs to a w
 FAST = 0.3  # and the next must be below this, or else the paths have not settled within the wells either
 MOST_WELLS = 8
 LANDMARKS = 6  # per well, from which the distance to it is measured
+SPARSE = 0.05  # of a well's paths: a cell with fewer lies on its outskirts
 ARRIVED = 0.8  # of the way from one well to another
 SPLIT_PATHS = 16_384
 PRECISION = 0.012  # of each rate
@@ -56,12 +57,20 @@ def _slow_groups(before: Tensor, after: Tensor, random: torch.Generator) -> Tens
     return groups if torch.bincount(groups[groups >= 0], minlength=wells).min() >= LANDMARKS else None
 
 
-def _without_strays(landmarks: Tensor) -> Tensor:
-    """A landmark whose nearest neighbour is another well's would claim that well's paths. A sound one replaces it."""
+def _landmarks(members: list[Tensor], random: torch.Generator) -> Tensor:
+    """The centres of some cells in each well. A sound one stands in for any that would claim paths which may turn back.
+
+    Those are the ones whose nearest neighbour is another well's, and those of a few paths on their way between wells.
+    """
+    centres = [cells.find_centres(part, torch.ones_like(part[0]), LANDMARKS, 3, random) for part in members]
+    sizes = torch.stack(
+        [cells.nearest(*pair).bincount(minlength=LANDMARKS) for pair in zip(centres, members, strict=True)]
+    )
+    landmarks = torch.stack(centres)
     flat = landmarks.flatten(0, 1)
     neighbours = torch.cdist(flat, flat).fill_diagonal_(torch.inf).argmin(1).view(-1, LANDMARKS)
     wells = torch.arange(len(landmarks))
-    sound = neighbours // LANDMARKS == wells[:, None]
+    sound = (neighbours // LANDMARKS == wells[:, None]) & (sizes > SPARSE * sizes.sum(1, keepdim=True))
     return landmarks.where(sound[..., None], landmarks[wells, sound.long().argmax(1)][:, None])
 
 
@@ -83,10 +92,7 @@ class Wells:
         members = [points[:, groups == well] for well in range(int(groups.max()) + 1)]
         variances = torch.stack([part.var(1) for part in members]).mean(0)
         whitening = variances.rsqrt().nan_to_num(0, 0, 0)[:, None]
-        marks = [
-            cells.find_centres(whitening * part, torch.ones_like(part[0]), LANDMARKS, 3, random) for part in members
-        ]
-        return cls(domain, whitening, _without_strays(torch.stack(marks)))
+        return cls(domain, whitening, _landmarks([whitening * part for part in members], random))
 
     @classmethod
     def among(cls, ensemble: SteadyEnsemble) -> "Wells | None":

@@ -40,3 +40,13 @@ def test_only_a_heat_bath_gets_boltzmanns_slope(force, is_thermal):
     assert (slope is not None) == is_thermal
     if is_thermal:
         assert torch.allclose(slope(points), -2.4 * torch.stack([points[0] ** 3 / 2, points[1]]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_paths_on_their_way_out_give_a_well_no_landmark(seed):
+    random = torch.Generator().manual_seed(seed)
+    side = (torch.arange(1024) % 2 * 2 - 1).double()
+    clouds = side + 0.1 * torch.randn(2, 1, 1024, dtype=torch.float64, generator=random)
+    clouds[1, 0, 1:16:2] = 0.35
+    wells = Wells.between(*clouds, Problem("dx = -x dt + dW").equation.domain, random)
+    assert (wells.landmarks / wells.whitening).abs().min() > 0.7
