@@ -11,7 +11,7 @@ from fpexplorer.paths.exits import gaps_of
 from fpexplorer.paths.stepping import Scheme, level_variance, newton_solver
 from fpexplorer.paths.structure import jacobian
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.problem.stated.boundaries import Quiet, Unreachable
+from fpexplorer.problem.stated.boundaries import NEAR_WALL, Boundary, Quiet, Unreachable
 
 NUDGE = 0.1  # in spreads, for the power iteration
 POWER_ROUNDS = 4
@@ -69,6 +69,10 @@ def _typical(rates: Tensor, share: float) -> Tensor:
     return rates.nan_to_num(0, 0, 0).kthvalue(max(1, round(share * rates.shape[-1])), -1, keepdim=True).values
 
 
+def _root_walls(equation: Equation) -> list[Boundary]:
+    return [b for b in equation.domain.boundaries if isinstance(b, Quiet) and not isinstance(b, Unreachable)]
+
+
 def _rates(equation: Equation, x: Tensor, t: float, unit: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
     """The fastest rate of the drift, that at which the noise changes, and that at which the drift turns.
 
@@ -101,7 +105,7 @@ def _rates(equation: Equation, x: Tensor, t: float, unit: Tensor, random: torch.
         return drift_rate, torch.zeros_like(drift_rate), turning
     sizes = [equation.noise(point, t).variances().sqrt() for point in (x, nudged(start))]
     change = (sizes[1] - sizes[0]) / reach
-    if roots := [b for b in domain.boundaries if isinstance(b, Quiet) and not isinstance(b, Unreachable)]:
+    if roots := _root_walls(equation):
         # A root's slope is unbounded at the wall, where the boundary's own step is exact for a variance that is linear.
         # So the noise's size counts, and the variance's curvature.
         inward = NUDGE * (x.mean(-1, keepdim=True) - x)
@@ -155,6 +159,22 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
     return step
 
 
+def _root_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
+    """Near a wall where the noise vanishes like a root, a variable takes that wall's own step, which is not implicit.
+
+    So a step must leave most paths far from the wall, or else be short against that variable's relaxation.
+    """
+    step = torch.full_like(unit[:, :1], torch.inf)
+    if roots := _root_walls(equation):
+        rates = jacobian(equation, x, t, 1e-4 * unit).diagonal(dim1=1, dim2=2).mT.abs()
+        variances = equation.noise(x, t).variances().expand_as(x)
+        for wall in roots:
+            far = 2 * wall.gap(x).square() / (NEAR_WALL * variances[:, wall.rows])
+            allowed = (ABRUPT_REACH / rates[:, wall.rows]).fmax(far).where(variances[:, wall.rows] > 0, torch.inf)
+            step = step.minimum(1 / _typical(1 / allowed, 0.9).amax(-2, keepdim=True))
+    return step
+
+
 def _jump_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
     paces = [_typical(term.pace(x, equation.inputs(x, t), unit), 0.9) for term in equation.jumps]
     pace = sum(paces, torch.zeros_like(unit[:, :1]))
@@ -200,7 +220,7 @@ def choose_pace(
     worthwhile = worthwhile * (scheme.reach / reach) ** 2  # an implicit step is no better at abrupt events
     if equation.dimension > IMPLICIT_DIMENSIONS or (allowed / worthwhile).max() < 1:
         return Pace(plain, False, plain)
-    dt = allowed
+    dt = allowed.minimum(_root_step(equation, x, t, unit)).maximum(plain)
     for _ in range(IMPLICIT_TRIALS):
         excess = _nonlinearity(equation, x, t, dt, unit, random) / NONLINEARITY
         dt = (dt / excess.sqrt().clamp(1, 30)).maximum(plain)

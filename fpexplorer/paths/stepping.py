@@ -10,7 +10,7 @@ over motions that are far faster than the step.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -188,7 +188,7 @@ class Stepper(Scheme):
                 return point + (own_move if point is x else solve(own_move))
             return point + equation.drift(equation.domain.fold(point + own_move / 2), middle) * dt
 
-        step = Move(x, x, kick, noise, halfway, calm_from, t, dt, self.random)
+        step = Move(x, x, kick, noise, halfway, calm_from, partial(equation.noise, t=middle), t, dt, self.random)
         if solve:
             roughness = self._trapezoid(step, plain_move, solve)
         else:

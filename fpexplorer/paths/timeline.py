@@ -16,7 +16,6 @@ from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.step_size import GROWTH, step_seconds
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.problem.stated.domain import Domain
 
 INTERVALS = 48  # equal in √t, in which a diffusion from a point spreads evenly
 EARLY = np.geomspace(1e-5, 1 / 64, 24)  # shares of t_end. Up to the last, each step is a third of the time so far
@@ -24,6 +23,8 @@ STEPS_PER_CHOICE = 16
 WALL_STEPS = 4000  # the most that a wall may ask for: a cloud that leaves a point on it would ask for ever more
 MOVED = 0.006  # spreads, beyond chance, by which halving the steps may move the cloud. In KS that is 0.4 times as much
 WAVE_NUMBERS = (1.0, 3.0)  # in inverse spreads, of the waves that measure it
+KNOTS = 64  # quantiles, between which a rank is interpolated
+DIED_OUT = 1e-100  # a smaller value is 0 but for rounding, which must not rank it
 CHANCE = 3.5  # standard errors
 FIRST_LOOK = 12  # steps: before that, a cloud that leaves a point has no shape to get right
 LOOKS = 24  # times at which that is tested
@@ -144,13 +145,23 @@ def _stable_schedule(ensemble: Ensemble, most: int) -> tuple[Schedule, list[Mome
     return Schedule(np.array(times), np.array(schemes)), previews
 
 
-def _gap(coarse: Tensor, fine: Tensor, centre: Tensor, width: Tensor) -> float:
-    """In spreads, beyond chance. Shorter waves see a narrow peak within a wide cloud."""
+def _gap(coarse: Tensor, fine: Tensor) -> float:
+    """In spreads, beyond chance. Both are ranked within the fine cloud, so a narrow peak counts as a wide one does."""
+    coarse, fine = (values * (values.abs() > DIED_OUT) for values in (coarse, fine))
+    knots = fine.sort().values[..., :: 1 + fine.shape[-1] // KNOTS].contiguous()
+    has_width = knots[..., -2:-1] - knots[..., 1:2] > clouds.POINT * knots[..., 1:2].abs()
     numbers = torch.tensor(WAVE_NUMBERS).view(-1, 1, 1, 1)
-    a, b = (numbers * (values - centre) / clouds.positive(width, centre) for values in (coarse, fine))
-    gaps = torch.stack([a.sin() - b.sin(), a.cos() - b.cos()]) * (width > 1e-9 * centre.abs()) / numbers
+
+    def phases(values: Tensor) -> Tensor:
+        above = torch.searchsorted(knots, values.contiguous()).clamp(1, knots.shape[-1] - 1)
+        low, high = knots.gather(-1, above - 1), knots.gather(-1, above)
+        ranks = above + ((values - low) / (high - low)).nan_to_num(0).clamp(0, 1)
+        return numbers * 12**0.5 * (ranks / knots.shape[-1] - 0.5)
+
+    a, b = phases(coarse), phases(fine)
+    gaps = torch.stack([a.sin() - b.sin(), a.cos() - b.cos()]) * has_width / numbers
     excess = gaps.mean(-1).abs() - CHANCE * clouds.deviation(gaps)[..., 0] / gaps.shape[-1] ** 0.5
-    return float(excess.nan_to_num(1).max())
+    return float(excess.max()) if coarse.isfinite().all() else 1.0
 
 
 def _moved(equation: Equation, coarse: Tensor, fine: Tensor, t: float) -> float:
@@ -159,12 +170,11 @@ def _moved(equation: Equation, coarse: Tensor, fine: Tensor, t: float) -> float:
     Where the noise varies, a step may err across a thin valley, which shows in the drift.
     """
     domain = equation.domain
-    centre, width = clouds.centre_and_spread(fine, domain)
-    gap = _gap(clouds.unwrap(coarse, centre, domain), clouds.unwrap(fine, centre, domain), centre, width)
+    centre = clouds.centre_and_spread(fine, domain)[0]
+    gap = _gap(clouds.unwrap(coarse, centre, domain), clouds.unwrap(fine, centre, domain))
     if equation.additive or equation.dimension == 1:
         return gap
-    drifts = [equation.drift(x, t) for x in (coarse, fine)]
-    return max(gap, _gap(drifts[0], drifts[1], *clouds.centre_and_spread(drifts[1], Domain(equation.dimension))))
+    return max(gap, _gap(equation.drift(coarse, t), equation.drift(fine, t)))
 
 
 def _moves(coarse: Ensemble, fine: Ensemble, schedule: Schedule, until: float) -> dict[int, float]:

@@ -9,6 +9,7 @@ At a quiet wall the noise's parts are exact. A stiff drift takes the step of the
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from fpexplorer.paths.stepping import MOST_SPLITS, NUDGE, PIECES, Scheme, Step
 from fpexplorer.paths.structure import jacobian
 from fpexplorer.problem import Equation
 from fpexplorer.problem.evaluation.noise import DiagonalNoise, MatrixNoise, Noise
-from fpexplorer.problem.stated.boundaries import HIGH, Move, Time, duration_of
+from fpexplorer.problem.stated.boundaries import HIGH, Move, Time, deaf_noise, duration_of
 from fpexplorer.reference import linearised
 from fpexplorer.reference.walls import PROPORTIONAL, ROOT, one_by_one, wall_powers
 
@@ -120,7 +121,10 @@ class SplitStepper(Scheme):
             moved = self._root_step(gap, inward / (2 * mean_gap.sqrt()), scale, carried, walls.root)
             if isinstance(noise, MatrixNoise):  # the other variables feel the root's true increment
                 excess = (walls.side * (moved - gap - carried - inward) / variances).nan_to_num(0, 0, 0) * walls.root
-                kick = noise.times(dw + (noise.values * excess[..., None, :]).sum(-3))
+                extra = (noise.values * excess[..., None, :]).sum(-3)
+                on_wall = torch.where(walls.root, walls.place, x)
+                deaf = deaf_noise(partial(equation.noise, t=t), on_wall, walls.root & (gap < 2 * scale))
+                kick = kick + MatrixNoise(noise.values - deaf.values).times(extra)
         if walls.proportional.any():
             growth = walls.side * kick / mean_gap - (variances.sqrt() / mean_gap).square() * dt / 2
             moved = torch.where(walls.proportional, gap * growth.clamp(-30, 30).exp(), moved)
@@ -192,6 +196,10 @@ class SplitStepper(Scheme):
             end = self._noise_part(end, t, dt, walls, halves, late=True)
         if not (equation.domain.bounded or equation.absorbs):
             return Step(end, None)
-        move = Move(x, end, end - x, noise, x, lambda point: point + equation.drift(point, t) * dt, t, dt, self.random)
+
+        def calm_from(point: Tensor) -> Tensor:
+            return point + equation.drift(point, t) * dt
+
+        move = Move(x, end, end - x, noise, x, calm_from, partial(equation.noise, t=t), t, dt, self.random)
         quiet = wall_powers(equation) > ROOT
         return self.held(move, [b for b in equation.domain.boundaries if not quiet[int(b.side == HIGH), b.rows].all()])

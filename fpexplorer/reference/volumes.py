@@ -96,12 +96,17 @@ def _absorbing_speed(gap: float, outward: np.ndarray, diffusion: np.ndarray) -> 
 
 
 def _fullness(gap: float, inward: np.ndarray, diffusion: np.ndarray, power: float) -> np.ndarray:
-    """ρ at the centre of the cell at a quiet wall, over its mean there, where ρ ∝ distance^(α − 1). An atom has 0."""
-    alpha = np.nan_to_num(inward * gap / diffusion + 1 - power, nan=1).clip(0, 1)
+    """ρ at the centre of the cell at a quiet wall, over its mean there, where ρ ∝ distance^(α − 1). An atom has 0.
+
+    Only the drift takes a path off the wall, even if the noise vanishes more slowly than a root.
+    """
+    alpha = np.nan_to_num(inward * gap / diffusion + 1 - max(power, 1), nan=1).clip(0, 1)
     return alpha * 2 ** (1 - alpha)
 
 
-def _cross_flows(equation: Equation, edges: Sequence[np.ndarray], t: float, joined: list[bool]) -> list[Transfers]:
+def _cross_flows(
+    equation: Equation, edges: Sequence[np.ndarray], t: float, joined: list[bool], fullness: np.ndarray
+) -> list[Transfers]:
     """The flux −∂_j(a_ij ρ/2) through the faces of each axis i, by central differences."""
     mixed = equation.noise(torch.from_numpy(mesh([middles(axis) for axis in edges])), t).tensor()[:, 0, 1].numpy()
     if not mixed.any():
@@ -118,7 +123,7 @@ def _cross_flows(equation: Equation, edges: Sequence[np.ndarray], t: float, join
         divergences.append((after - before).T @ (before + after) / 2)
         slopes.append(sparse.diags_array(widths / (before + after).sum(0)) @ (before + after).T @ differences)
     both = sparse.kron(divergences[0], slopes[1]) + sparse.kron(slopes[0], divergences[1])
-    total = (both @ sparse.diags_array(-mixed / 2 / cell_volumes(edges))).tocoo()
+    total = (both @ sparse.diags_array(-mixed / 2 * fullness / cell_volumes(edges))).tocoo()
     return [(total.row, total.col, total.data)]
 
 
@@ -161,6 +166,7 @@ def operator(
     flows: list[Transfers] = []
     returns: list[Transfers] = []
     joined = []
+    fullness = np.ones(index.size)
     for i, axis in enumerate(edges):
         cells = index.swapaxes(0, i).reshape(len(axis) - 1, -1)
         nodes = np.interp(np.arange(2 * len(axis) - 1) / 2, np.arange(len(axis)), axis)
@@ -175,7 +181,9 @@ def operator(
             kinds.append(boundary.edge if boundary and reached else None)
             gap = abs(nodes[ends[1]] - nodes[end])
             if kinds[k] is Edge.SEALED and (power := wall_powers(equation)[k, i].item()) > ROOT:
-                densities[end] *= _fullness(gap, side * drift[ends[1]], diffusion[ends[1]], power)
+                full = _fullness(gap, side * drift[ends[1]], diffusion[ends[1]], power)
+                densities[end] *= full
+                fullness[cells[end]] *= full
             if kinds[k] is Edge.ABSORBING:
                 rates = _absorbing_speed(gap, -side * drift[ends], diffusion[ends]) * densities[end]
                 number = 2 * i + 1 + k
@@ -199,7 +207,7 @@ def operator(
         ):
             flows += [(target, source, rates), (source, source, -rates)]
     if len(edges) == 2 and equation.matrix:
-        flows += _cross_flows(equation, edges, t, joined)
+        flows += _cross_flows(equation, edges, t, joined, fullness)
     return Operator(flows + _jump_flows(equation, edges[0]), returns, exit_rates)
 
 

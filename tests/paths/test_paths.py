@@ -264,3 +264,11 @@ def test_the_noise_does_not_move_a_crowds_mean():
     for _ in range(10):
         paths.step(0.1)
     assert abs(paths.x.mean()) < 1e-6 < 0.5 < paths.x.std()
+
+
+def test_a_variable_beside_its_quiet_wall_keeps_up_with_the_others_in_a_cloud_of_two_wells():
+    """The far well makes the cloud so wide that implicit steps would seem to serve."""
+    switch = fp.Problem("dx = (5/(1 + y^2) - x) dt + 0.35 sqrt(x) dW1; dy = (4.5/(1 + x^2) - y) dt + 0.35 sqrt(y) dW2")
+    wells = torch.tensor([[4.8, 0.3], [0.2, 4.1]], dtype=torch.float64).repeat(1, 1, 2048)
+    x, y = SteadyEnsemble(switch.equation, wells, seeded()).run(256)[0].numpy()
+    assert np.corrcoef(x[x > y], y[x > y])[0, 1] == pytest.approx(-0.42, abs=0.07)  # from a grid

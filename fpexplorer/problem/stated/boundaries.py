@@ -60,7 +60,8 @@ class Move:
     """One time step of a cloud (..., dimension, count), before the boundaries have had their say.
 
     `kick` is the noise's part of `end`, and `noise` was taken at `halfway`. `calm_from` gives where points would have
-    gone with no kick. `exits` (..., 1, count) becomes the number of the exit that took a path, counted from 1.
+    gone with no kick, and `noise_at` their noise. `exits` (..., 1, count) becomes the number of the exit that took a
+    path, counted from 1.
     """
 
     start: Tensor
@@ -69,6 +70,7 @@ class Move:
     noise: Noise
     halfway: Tensor
     calm_from: Callable[[Tensor], Tensor]
+    noise_at: Callable[[Tensor], Noise]
     t: float
     dt: Time
     random: torch.Generator
@@ -99,15 +101,18 @@ class Move:
         """The variance of the kick in these variables."""
         return self.noise.variances()[..., rows, :] * self.dt
 
-    def shove(self, rows: list[int] | slice, push: Tensor) -> None:
-        """Push some variables, and the others as far as they share their noise: along a·n, not along the normal n."""
+    def shove(self, rows: list[int] | slice, push: Tensor, deaf: Noise | None = None) -> None:
+        """Push some variables, and the others as far as they share their noise: along a·n, not along the normal n.
+
+        The part `deaf` of the noise keeps the increments that it has.
+        """
         if not isinstance(self.noise, MatrixNoise):
             self.end[..., rows, :] += push
             return
         own_noise = self.noise.values[..., rows, :, :]
         variances = own_noise.square().sum(-2)
         increments = (own_noise * (push / variances).where(variances > 0, 0)[..., None, :]).sum(-3)
-        self.end += self.noise.times(increments)
+        self.end += (self.noise if deaf is None else MatrixNoise(self.noise.values - deaf.values)).times(increments)
         self.end[..., rows, :] += push * (variances == 0)
 
     def exponentials(self, like: Tensor) -> Tensor:
@@ -182,6 +187,15 @@ class Reflecting(Boundary):
         move.shove(self.rows, (reach - before - after).clamp_(min=0) * (self.side / 2))
 
 
+def deaf_noise(noise_at: Callable[[Tensor], Noise], on_wall: Tensor, beside: Tensor) -> Noise:
+    """For paths right `beside` a quiet wall, the part of a shared noise that does not vanish on it.
+
+    Their step is the work of a noise that grows on the way. So it says next to nothing of the increments, and would
+    pass for wild ones.
+    """
+    return MatrixNoise(noise_at(on_wall).values.nan_to_num(0) * beside.any(-2, keepdim=True)[..., None, :])
+
+
 class Quiet(Boundary):
     """A wall at which the noise vanishes like the root of the distance, as for an interest rate, or is absent."""
 
@@ -208,17 +222,18 @@ class Quiet(Boundary):
         if move.finished is not None:  # by the opposite wall
             near &= ~move.finished[..., self.rows, :]
             skew.masked_fill_(move.finished[..., self.rows, :], 0)
-        self._place(move, self.gap(move.end) + skew, move.shares_all_noise)
+        self._place(move, self.gap(move.end) + skew.masked_fill_(near, 0), move.shares_all_noise)
         if near.any():
             gaps = self.gap(move.end)
-            gaps[near] = self._drawn_gaps(move, near, scale.expand_as(near)[near])
-            self._place(move, gaps, shoving=True)
+            on_wall = move.start.clone()
+            on_wall[..., self.rows, :] = self.place
+            gaps[near] = self._drawn_gaps(move, near, scale.expand_as(near)[near], on_wall)
+            deaf = deaf_noise(move.noise_at, on_wall, before < scale) if isinstance(move.noise, MatrixNoise) else None
+            self._place(move, gaps, shoving=True, deaf=deaf)
             move.finish(self.rows, near)
 
-    def _drawn_gaps(self, move: Move, near: Tensor, scale: Tensor) -> Tensor:
+    def _drawn_gaps(self, move: Move, near: Tensor, scale: Tensor, on_wall: Tensor) -> Tensor:
         """A Gamma law. Its shape is what the drift brings in from the wall, and a Poisson part for what was there."""
-        on_wall = move.start.clone()
-        on_wall[..., self.rows, :] = self.place
         before, halfway, mean, inflow = (
             self.gap(x)[near].clamp(min=0) for x in (move.start, move.halfway, move.calm_end(), move.calm_from(on_wall))
         )
@@ -229,9 +244,9 @@ class Quiet(Boundary):
         shape = (mean - carried) / scale + torch.poisson(carried / scale, generator=move.random)
         return scale * torch._standard_gamma(shape.clamp(min=1e-12), generator=move.random)
 
-    def _place(self, move: Move, gaps: Tensor, shoving: bool) -> None:
+    def _place(self, move: Move, gaps: Tensor, shoving: bool, deaf: Noise | None = None) -> None:
         if shoving:
-            move.shove(self.rows, self.side * (gaps - self.gap(move.end)))
+            move.shove(self.rows, self.side * (gaps - self.gap(move.end)), deaf)
         move.end[..., self.rows, :] = self.place + self.side * gaps  # a push would round away the smallest distances
 
 

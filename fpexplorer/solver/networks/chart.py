@@ -123,6 +123,11 @@ class Chart:
         """By side. They are infinite where there is no wall."""
         return [(side, (x - at if side == LOW else at - x).maximum(closest)) for side, at, closest in self._log_walls]
 
+    def on_walls(self, x: Tensor) -> Tensor | None:
+        """For each entry, the side of the logarithm's wall on which it lies, or 0. None if no entry does."""
+        sides = [side * ((x - at).abs() < ON_THE_WALL * closest) for side, at, closest in self._log_walls]
+        return sum(sides[1:], sides[0]) if any(each.any() for each in sides) else None
+
     def _logarithm(self, x: Tensor) -> Tensor:
         u = torch.where(self.logarithmic, 0, x) if self._log_walls else x
         for side, gap in self._gaps(x):
