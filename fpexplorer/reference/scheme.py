@@ -9,7 +9,7 @@ At a quiet wall the noise's parts are exact. A stiff drift takes the step of the
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from fpexplorer.paths.stepping import MOST_SPLITS, NUDGE, PIECES, Scheme, Step
 from fpexplorer.paths.structure import jacobian
 from fpexplorer.problem import Equation
 from fpexplorer.problem.evaluation.noise import DiagonalNoise, MatrixNoise, Noise
-from fpexplorer.problem.stated.boundaries import HIGH, Move, Time, deaf_noise, duration_of
+from fpexplorer.problem.stated.boundaries import HIGH, Boundary, Move, Time, deaf_noise, duration_of
 from fpexplorer.reference import linearised
 from fpexplorer.reference.walls import PROPORTIONAL, ROOT, one_by_one, wall_powers
 
@@ -60,6 +60,17 @@ class QuietWalls:
         return replace(
             self, root=self.root & variables, proportional=self.proportional & variables, push=self.push * variables
         )
+
+
+@lru_cache(maxsize=8)
+def _loud_walls(equation: Equation) -> list[Boundary]:
+    """The boundaries, each for those of its variables whose noise's parts are not exact there already."""
+    quiet = (wall_powers(equation) > ROOT)[..., 0].tolist()
+    walls = [
+        replace(wall, variables=tuple(i for i in wall.variables if not quiet[wall.side == HIGH][i]))
+        for wall in equation.domain.boundaries
+    ]
+    return [wall for wall in walls if wall.variables]
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,5 +212,4 @@ class SplitStepper(Scheme):
             return point + equation.drift(point, t) * dt
 
         move = Move(x, end, end - x, noise, x, calm_from, partial(equation.noise, t=t), t, dt, self.random)
-        quiet = wall_powers(equation) > ROOT
-        return self.held(move, [b for b in equation.domain.boundaries if not quiet[int(b.side == HIGH), b.rows].all()])
+        return self.held(move, _loud_walls(equation))

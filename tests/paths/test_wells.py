@@ -45,8 +45,9 @@ def test_only_a_heat_bath_gets_boltzmanns_slope(force, is_thermal):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_few_paths_on_their_way_out_give_a_well_no_landmark(seed):
     random = torch.Generator().manual_seed(seed)
-    side = (torch.arange(1024) % 2 * 2 - 1).double()
-    clouds = side + 0.1 * torch.randn(2, 1, 1024, dtype=torch.float64, generator=random)
-    clouds[1, 0, 1:16:2] = 0.35
-    wells = Wells.between(*clouds, Problem("dx = -x dt + dW").equation.domain, random)
-    assert (wells.landmarks / wells.whitening).abs().min() > 0.7
+    side = (torch.arange(4096) % 2 * 2 - 1).double()
+    clouds = 0.1 * torch.randn(2, 2, 4096, dtype=torch.float64, generator=random)
+    clouds[:, 0] += side
+    clouds[1, 0, 1:128:2] = 0.35
+    wells = Wells.between(*clouds, Problem(dimension=2, drift="-x", noise=1).equation.domain, random)
+    assert (wells.landmarks / wells.whitening.T)[..., 0].abs().min() > 0.7

@@ -276,3 +276,8 @@ def test_a_position_that_leaves_a_point_has_the_right_width_at_once():
         t = 3 * fraction
         x, v = reference.cloud(fraction).T
         assert (x - v * t / 2).std() == pytest.approx(0.5 * np.sqrt(t**3 / 12), rel=0.02)
+
+
+def test_a_variable_grows_at_its_own_rate_when_one_with_no_noise_shares_its_wall():
+    equation = Problem("dx = x dt + 0.05 sqrt(x) dW; dy = x dt", t_end=4, initial={"mean": [1, 0]}).equation
+    assert find_reference(equation).cloud(1.0)[:, 0].mean() == pytest.approx(np.exp(4), rel=0.002)

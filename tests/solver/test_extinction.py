@@ -74,3 +74,11 @@ def test_a_price_whose_noise_vanishes_more_slowly_than_a_root_stays_at_zero():
     ruined = special.gammaincc(1 / 1.2, 1 / (2 * 0.6**4 * 5))
     for answer in (solution, solution.reference()):
         assert (answer.sample(100_000, seed=0) < 1e-4).mean() == pytest.approx(ruined, abs=0.012)
+
+
+@pytest.mark.slow
+def test_a_variance_that_keeps_touching_zero_has_its_mean_and_no_false_tail():
+    heston = "dS = sqrt(v) S dW1; dv = 1.5 (0.04 - v) dt + 0.6 sqrt(v) (0.8 dW2 - 0.6 dW1)"
+    v = fp.solve(fp.Problem(heston, t_end=2, initial={"mean": [1, 0.04]})).even_sample(2**17)[:, 1]
+    assert v.mean() == pytest.approx(0.04, rel=0.025)
+    assert np.quantile(v, 0.999) == pytest.approx(stats.gamma(1 / 3, scale=0.12).ppf(0.999), rel=0.12)

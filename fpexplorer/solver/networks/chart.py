@@ -19,8 +19,10 @@ ROUNDING = 2e-16
 ON_THE_WALL = 1e3  # times the closest distance: such a sample belongs to an atom on the wall
 HEAVY_TAILS = 5.8  # the range of 99.8% of the points over that of 50%; it is 4.6 for a Gaussian
 TAIL_START = 1.5  # interquartile ranges from the median, where the chart starts to bend
-CROWDED_DEPTH = 30.0  # of the logarithm's tail, beyond its median
-CROWDED_SCALE = 3.0  # over which that logarithm stays straight
+# Of the logarithm's tail beyond its median: in a steady state, whose weak form needs it unbent, and in an evolution.
+CROWDED_DEPTH = (30.0, 8.0)
+LONG_TAIL = 3.3  # that depth in interquartile ranges; it is 2.3 for a Gaussian, and 4.5 for an exponential tail
+CROWDED_SCALE = 1.5  # over which that logarithm stays straight
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +74,16 @@ class Chart:
         high = self.log_high.minimum(self.fold_high).where(changed, self.fold_high)
         return replace(self.straight_in(changed), fold_low=low, fold_high=high)
 
-    def with_tails_of(self, u: Tensor) -> "Chart":
+    def with_tails_of(self, u: Tensor, evolving: bool) -> "Chart":
         """It pulls in a cloud's heavy tails, and the logarithm's long tail where much mass crowds against a wall."""
-        levels = u.quantile(torch.tensor([0.001, 0.05, 0.25, 0.5, 0.75, 0.95, 0.999], dtype=u.dtype), -1)[..., None]
-        lowest, lower, low, middle, high, higher, highest = levels
+        levels = u.quantile(torch.tensor([0.001, 0.25, 0.5, 0.75, 0.999], dtype=u.dtype), -1)[..., None]
+        lowest, low, middle, high, highest = levels
         heavy = (highest - lowest > HEAVY_TAILS * (high - low)) & (high > low) & ~self.logarithmic & ~self.periodic
-        crowded = (torch.maximum(middle - lowest, highest - middle) > CROWDED_DEPTH) & self.logarithmic
-        open_end = torch.where(self.log_high.isinf(), higher, torch.where(self.log_low.isinf(), lower, 0))
+        depth = torch.maximum(middle - lowest, highest - middle)
+        exponential = (depth > CROWDED_DEPTH[evolving]) & (depth > LONG_TAIL * (high - low))
+        crowded = (exponential | (depth > CROWDED_DEPTH[0])) & self.logarithmic
+        beyond_open_end = torch.where(self.log_high.isinf(), highest + CROWDED_SCALE, lowest - CROWDED_SCALE)
+        open_end = beyond_open_end.where((self.log_high - self.log_low).isinf(), 0)
         centre = torch.where(self.logarithmic, open_end, middle).median(0).values
         scale = torch.where(self.logarithmic, CROWDED_SCALE, TAIL_START * (high - low)).median(0).values
         return replace(self, tail_centre=centre, tail_scale=scale.where((heavy | crowded).any(0), torch.inf))

@@ -104,7 +104,8 @@ class Task:
             return replace(self, invariants=invariants, chart=self.chart.straight_in(invariants.dependent))
         u = torch.stack([self.charted(x, cloud.t) for x, cloud in zip(few, clouds, strict=True)])
         widths = (u - u.median(-1, keepdim=True).values).abs().mean((1, 3), keepdim=True)
-        return replace(self, chart=self.chart.with_tails_of(u.take_along_dim(widths.argmax(0, keepdim=True), 0)[0]))
+        widest = u.take_along_dim(widths.argmax(0, keepdim=True), 0)[0]
+        return replace(self, chart=self.chart.with_tails_of(widest, self.equation.t_end is not None))
 
     def at_first_setting(self) -> "Task":
         """The same task for the middle of a family's ranges alone."""
