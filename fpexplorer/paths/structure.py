@@ -153,17 +153,27 @@ class Structure:
     def surface(self) -> Surface | None:
         """Conserved quantities of the second degree, such as a magnet's length: 𝒜Q = 0 and Bᵀ∇Q = 0.
 
-        Linear ones need no care, since every step keeps them. Where there are any, nothing more is looked for.
+        An equation for a direction is often written for its own sphere alone, so that through the start is tried too.
         """
         equation = self.equation
         n = equation.dimension
         if not self.is_diffusion or not 1 < n <= SURFACE_DIMENSIONS or (not equation.matrix and self.noisy.all()):
             return None
+        x = self._points[..., : PROBES // 8]
+        start = equation.initial
+        if (found := self._kept_at(x)) or start is None or start.kind != "gaussian" or start.width.any():
+            return found
+        radius = start.centre.to(x).norm(dim=-2, keepdim=True)
+        return self._kept_at(radius * torch.nn.functional.normalize(x, dim=-2)) if radius.all() else None
+
+    def _kept_at(self, x: Tensor) -> Surface | None:
+        """Linear quantities need no care, since every step keeps them. Where there are any, no more is looked for."""
+        equation = self.equation
+        n = equation.dimension
         rows, columns = np.tril_indices(n)
         squares = torch.zeros(len(rows), n, n, dtype=torch.float64)
         squares[range(len(rows)), rows, columns] = 0.5
         squares = squares + squares.mT
-        x = self._points[..., : PROBES // 8]
         gradients = torch.cat([torch.eye(n).expand(*x.mT.shape, n), 2 * torch.einsum("kij,sjp->spki", squares, x)], 2)
         conditions = []
         for t in self._times:
