@@ -11,6 +11,7 @@ TESTED_PATHS = 16_384
 TESTED_STEPS = 8  # one pair in so many. The two steps of a pair err in opposite ways
 MOST_VARIABLES = 32
 BORNE = 0.02  # of a residual, per relaxation time: the law is then off by about this share of its density
+STRAIGHT = 0.2  # in its widths, by which the cloud's way may curve in a step, or the trapezoidal rule errs by itself
 SIGNIFICANT = 4.0  # standard errors
 
 
@@ -45,7 +46,7 @@ class Residuals:
         windows = [x[:, :FRAMING_PATHS].quantile(x.new_tensor([0.05, 0.95]), 1, keepdim=True) for x in ends]
         centres = [window.mean(0) for window in windows]
         widths = [window[1] - centre for window, centre in zip(windows, centres, strict=True)]
-        residual = relaxation = torch.zeros(())
+        residual = relaxation = curving = torch.zeros(())
         for sign, x, centre, width in zip((-1, 1), (before, after), centres, widths, strict=True):
             x = x[..., FRAMING_PATHS:]
             time = t + dt * (sign > 0) * bool(equation.t_end)
@@ -53,6 +54,7 @@ class Residuals:
             shift = (
                 equation.drift(x, time)[0, self._rows] * dt - (centres[1] - centres[0]) - y * (widths[1] - widths[0])
             ) / width
+            curving = curving + sign * shift.mean(-1, keepdim=True)
             spreading = equation.noise(x, time).variances().expand_as(x)[0, self._rows] * dt / width**2 / 2
             # Single precision does for the rest, and is quicker.
             y, shift, spreading = (part.float().nan_to_num_(torch.nan) for part in (y, shift, spreading))
@@ -63,6 +65,7 @@ class Residuals:
             )
             relaxation = relaxation + (spreading * slope * slope).mean(-1) / 2
         smooth = ((widths[1] / widths[0]).log().abs() < 0.2) & (widths[0] > 1e-6 * centres[0].abs())
+        smooth &= curving.abs() < STRAIGHT
         mean = residual.mean(-1).double()
         variance = residual.square().mean(-1) - mean.square()
         self._total = self._total + mean.where(smooth[:, 0], 0)

@@ -272,3 +272,12 @@ def test_a_variable_beside_its_quiet_wall_keeps_up_with_the_others_in_a_cloud_of
     wells = torch.tensor([[4.8, 0.3], [0.2, 4.1]], dtype=torch.float64).repeat(1, 1, 2048)
     x, y = SteadyEnsemble(switch.equation, wells, seeded()).run(256)[0].numpy()
     assert np.corrcoef(x[x > y], y[x > y])[0, 1] == pytest.approx(-0.42, abs=0.07)  # from a grid
+
+
+def test_the_other_variables_feel_a_reset_for_the_rest_of_its_step():
+    """V climbs evenly from 0 to 1, so its integral grows at the rate 1/2."""
+    sawtooth = fp.Problem(
+        "dV = dt + 1e-6 dW; dA = V dt", domain={"V": {"high": 1, "boundary": "absorbing", "reset": 0}}
+    )
+    start = [(np.arange(20_000) + 0.5) / 20_000, np.zeros(20_000)]
+    assert stepped(sawtooth, start, 0.1, 10)[1].mean() == pytest.approx(0.5, abs=0.01)

@@ -120,3 +120,10 @@ def test_two_thin_valleys_get_their_shares_from_the_log_density():
 def test_jumps_keep_or_break_symmetries(jumps, flips, sites):
     found = structure(f"dx = -x dt + {jumps}", dimension=3)
     assert (found.flips, found.like_sites) == (flips, sites)
+
+
+@pytest.mark.parametrize(("start", "conserved"), [([0.6, 0.8], True), ([0.3, 0.4], False)])
+def test_an_equation_that_keeps_only_its_own_sphere_does_so_from_a_start_on_it(start, conserved):
+    projected = "dx = -x/2 dt + (1 - x^2) dW1 - x y dW2; dy = -y/2 dt - x y dW1 + (1 - y^2) dW2"
+    equation = fp.Problem(projected, t_end=1, initial={"mean": start}).equation
+    assert (Structure(equation).surface is not None) == conserved

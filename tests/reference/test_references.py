@@ -281,3 +281,10 @@ def test_a_position_that_leaves_a_point_has_the_right_width_at_once():
 def test_a_variable_grows_at_its_own_rate_when_one_with_no_noise_shares_its_wall():
     equation = Problem("dx = x dt + 0.05 sqrt(x) dW; dy = x dt", t_end=4, initial={"mean": [1, 0]}).equation
     assert find_reference(equation).cloud(1.0)[:, 0].mean() == pytest.approx(np.exp(4), rel=0.002)
+
+
+def test_the_weak_residuals_do_not_object_to_a_thin_cloud_on_a_curved_way():
+    equation = line("3 (2 - x)", 1e-7, t_end=1, initial={"mean": 1, "std": 1e-5}).equation
+    residuals = Residuals(equation)
+    stepped(equation, 1 + 1e-5 * points(16).reshape(1, 1, -1), 0.02, 50, residuals=residuals)
+    assert residuals.hold

@@ -100,3 +100,10 @@ def test_what_a_stage_without_gradients_leaves_in_a_problem_still_serves_the_pap
     problem = fp.Problem(variables=["x", "y"], drift=["-2 sin(x) - x/9", "-y^3"], **keys)
     fp.solve(problem, steps=1)
     assert np.isfinite(fp.solve(problem, method="paper", steps=12).trained.losses).all()
+
+
+def test_a_bridge_is_followed_into_the_pole_of_its_drift():
+    solution = fp.solve(fp.Problem("dx = (1 - x)/(1 - t) dt + dW; x(0) = 0; 0 < t < 1"))
+    for t in (0.5, 0.999, 0.99999):
+        assert ks(solution.even_sample(2**14, t), stats.norm(t, (t * (1 - t)) ** 0.5)) < 0.002
+    assert solution.check().verdict == "accurate"

@@ -307,11 +307,12 @@ class Absorbing(Boundary):
             self._put_back(move, touched, self.reset)
 
     def _put_back(self, move: Move, touched: Tensor, place: float) -> None:
-        """Any share of the step may be left, in which the path goes on from its new place."""
+        """Any share of the step may be left, in which the path goes on from its new place, as the others then feel."""
         left = torch.rand(touched.shape, generator=move.random)
-        onward = (
-            move.calm_from(move.start.index_fill(-2, torch.tensor(self.variables), place))[..., self.rows, :] - place
-        ) * left
+        calm = move.calm_from(move.start.index_fill(-2, torch.tensor(self.variables), place))
+        onward = (calm[..., self.rows, :] - place) * left
+        if len(self.variables) == 1 < move.end.shape[-2]:
+            move.end += (calm - move.calm_end()) * (left * touched)
         fresh = torch.randn(touched.shape, generator=move.random) * (move.variances(self.rows) * left).sqrt()
         move.end[..., self.rows, :] = torch.where(touched, place + onward + fresh, move.end[..., self.rows, :])
 

@@ -42,6 +42,8 @@ ROUNDING = 1e-14  # by which a first step may change a conserved quantity
 INTERVALS = 32  # of an evolution
 ROUGH_STEPS = 4  # in each of them, for a drift that is not linear
 MOST_PARTS = 16  # times as many, into which each of those is cut if the means of a crowd act faster still
+# Shares of t_end before a pole of the drift there, as a bridge has. The last of these laws stands for the end.
+BEFORE_POLE = np.geomspace(1e-2, 1e-7, 11)
 SHOWN_WAVES = 8
 LONG_WAVE = 0.5  # in inverse spreads
 UNFOLLOWED = "The forcing turns too often for the moments to be followed exactly. Shorten t_end."
@@ -129,8 +131,12 @@ def _evolving(task: Task, law: Moments, exact: bool, errors: list[float], steps:
     constant_step = cache(linear.over)
     abrupt = abrupt_times(task.grid.equation)
     jumps = np.flatnonzero(np.diff(abrupt) < t_end / SCANNED / 2)  # whatever is smoother, `carried` follows itself
+    has_pole = not Linear.exactly(equation, law.mean, t_end).slopes.isfinite().all()
+    shares = np.union1d(shares, 1 - BEFORE_POLE) if has_pole else shares
     for t, later in pairwise(merged(np.union1d(abrupt[jumps], abrupt[jumps + 1]), t_end * shares).tolist()):
-        if not exact:
+        if has_pole and later == t_end:
+            pass
+        elif not exact:
             parts = int(np.clip(np.ceil(steps * (later - t) * _feedback(task, law, t)), 1, steps * MOST_PARTS))
             for begins in np.linspace(t, later, parts, endpoint=False).tolist():
                 law, linear = _rough_step(task, law, begins, (later - t) / parts)
