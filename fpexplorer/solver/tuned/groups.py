@@ -44,18 +44,18 @@ def _halved(y: Tensor, groups: int) -> Tensor:
     return order
 
 
-def _by_rank(values: Tensor, groups: int, random: torch.Generator, even: bool) -> tuple[Tensor, Tensor]:
-    """Unless they are `even`, groups get smaller towards the ends, where one Gaussian would make a bump in a tail.
+def by_rank(count: int, groups: int, random: torch.Generator, even: bool = False) -> tuple[Tensor, Tensor]:
+    """On a line: the ranks (groups, size) of `count` points, and the share for which each group stands.
 
+    Unless they are `even`, groups get smaller towards the ends, where one Gaussian would make a bump in a tail.
     The random move is one of rank, so that no far point is thrown among the crowded ones.
     """
-    count = len(values)
     usual = count // groups
     ranks = torch.arange(count)
     inward = ranks.minimum(count - ranks)
     sizes = inward.clamp(usual if even else min(LEAST_SIZE, usual), usual)
     smoothing = (inward / 4).clamp(max=max(SMOOTHED_RANKS, SMOOTHED_GROUPS * usual)).maximum(OVERLAP * sizes / 12**0.5)
-    order = values.argsort()[(ranks + smoothing * torch.randn(count, generator=random)).argsort()]
+    order = (ranks + smoothing * torch.randn(count, generator=random)).argsort()
     below = sizes.double().reciprocal().cumsum(0)
     members = (below / below[-1] * groups).long().clamp(max=groups - 1).bincount()[:, None]
     places = members.cumsum(0) - members + members * torch.arange(usual) // usual
@@ -70,7 +70,8 @@ def grouped(u: Tensor, groups: int, random: torch.Generator, even: bool = False)
     would take far more groups.
     """
     if len(u) == 1:
-        return _by_rank(u[0], groups, random, even)
+        ranks, shares = by_rank(u.shape[1], groups, random, even)
+        return u[0].argsort()[ranks], shares
     shares = u.new_full((groups,), 1 / groups)
     y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
     order = _halved(y, groups)

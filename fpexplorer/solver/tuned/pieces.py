@@ -99,9 +99,10 @@ class Groups:
             middle = clouds.centre_and_spread(anchor.x[None, :, : clouds.SORTED_POINTS], task.equation.domain)[0][0]
             u = task.chart.unwrapped(u, task.chart.unwrapped(middle, anchor.centre))
             self._laps = (u - anchor.u).float()
-        self._order, self._shares = groups.grouped(u, count, task.random)
         if len(u) == 1:
-            self._order = u[0].argsort().argsort()[self._order]
+            self._order, self._shares = groups.by_rank(u.shape[1], count, task.random)
+        else:
+            self._order, self._shares = groups.grouped(u, count, task.random)
         task.effort.add(groups.seconds(u, count))
 
     def _by_rank(self, y: Tensor, chosen: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
