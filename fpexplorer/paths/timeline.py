@@ -218,14 +218,17 @@ def plan_steps(
     schedule, previews = _stable_schedule(Ensemble(equation, x, random, effort), most)
     x = x[..., : max(affordable, clouds.PROBED_PATHS // 4)] if settings > 1 else x
     until = np.inf
+    worst = 0.0
     for _ in range(0 if equation.absorbs or equation.jumps else MOST_HALVINGS):
         if 2 * len(schedule.times) > most or not until:
             break
         coarse, fine = (Ensemble(equation, x, random, effort) for _ in range(2))
         moves = _moves(coarse, fine, schedule, until)
         count = max((steps for steps, move in moves.items() if move > MOVED / strictness), default=0)
-        # Halving at least halves the error, so only a larger one needs another test.
-        unsure = max((steps for steps, move in moves.items() if move > 2 * MOVED / strictness), default=0)
+        # Halving divides the error by 2, or by up to 4 if it did so last time. Only a larger one needs another test.
+        before, worst = worst, max([MOVED, *moves.values()])
+        gain = np.clip(before / worst, 2, 4)
+        unsure = max((steps for steps, move in moves.items() if move > gain * MOVED / strictness), default=0)
         until = schedule.times[unsure]
         schedule = schedule.halved(count) if count else schedule
     return schedule, previews
