@@ -82,3 +82,8 @@ def test_a_variance_that_keeps_touching_zero_has_its_mean_and_no_false_tail():
     v = fp.solve(fp.Problem(heston, t_end=2, initial={"mean": [1, 0.04]})).even_sample(2**17)[:, 1]
     assert v.mean() == pytest.approx(0.04, rel=0.025)
     assert np.quantile(v, 0.999) == pytest.approx(stats.gamma(1 / 3, scale=0.12).ppf(0.999), rel=0.12)
+
+
+def test_a_population_near_its_threshold_has_all_the_mass_of_its_pole():
+    solution = fp.solve(fp.Problem("dx = (0.3 x - x^2) dt + 0.7 x dW", domain={"x": {"low": 0}}))
+    assert ks(solution.even_sample(2**15), stats.gamma(0.6 / 0.49 - 1, scale=0.245)) < 0.01

@@ -128,3 +128,9 @@ def test_a_larger_budget_gives_a_smaller_error():
 def test_a_relaxation_oscillator_released_from_a_point_is_accurate():
     problem = fp.Problem("dx = v dt; dv = (2(1 - x^2) v - x) dt + 0.3 dW", t_end=10, initial={"mean": [2, 0]})
     assert fp.solve(problem).check().verdict == "accurate"
+
+
+@pytest.mark.slow
+def test_two_narrow_peaks_that_part_late_have_no_third_beside_them():
+    swept = fp.Problem("dx = ((0.2 t - 1) x - x^3) dt + 0.01 dW; x(0) = 0; 0 < t < 15")
+    assert fp.solve(swept).check().verdict == "accurate"

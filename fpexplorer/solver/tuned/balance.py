@@ -15,6 +15,9 @@ from torch import Tensor
 from fpexplorer.paths import cells, clouds
 from fpexplorer.paths.structure import Structure
 from fpexplorer.problem import Equation
+from fpexplorer.problem.stated.boundaries import Samples
+from fpexplorer.problem.stated.domain import Domain
+from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.tuned import clustering, groups
 from fpexplorer.solver.tuned.task import Task, even_normals
@@ -70,15 +73,32 @@ def _rise(slope: Slope, start: Tensor, end: Tensor, pieces: int = 1, floor: floa
     return fine
 
 
-def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generator, size: int = CELLS) -> Tensor | None:
-    """`count` points like the cloud x (dimension, size) with the right shares, by importance sampling.
+def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generator) -> Tensor | None:
+    """`count` points like the cloud x (dimension, size) with the right shares. None if they cannot be found this way.
 
-    None where the shares cannot be found this way.
+    They are found in the chart, since Gaussian proposals would miss the pole of a density at a quiet wall.
     """
-    n = len(x)
-    if n > MOST_DIMENSIONS or (slope := Structure(equation).log_slope(x)) is None:
+    if len(x) > MOST_DIMENSIONS or (slope := Structure(equation).log_slope(x)) is None:
         return None
-    centre, spread = clouds.centre_and_spread(x, equation.domain)
+    chart = Chart.of(equation.domain)
+
+    def slope_in_chart(u: Tensor) -> Tensor:
+        points = chart.inverse(u)
+        stretch, curvature = chart.derivatives(points)
+        return (slope(points) - curvature / stretch) / stretch
+
+    domain = equation.domain
+    folds = replace(domain, boundaries=tuple(b for b in domain.boundaries if b.samples is not Samples.LOGARITHMIC))
+    u = _resampled(slope_in_chart if chart.logarithmic.any() else slope, folds, chart(x), count, random, CELLS)
+    return None if u is None else chart.inverse(u)
+
+
+def _resampled(
+    slope: Slope, domain: Domain, x: Tensor, count: int, random: torch.Generator, size: int
+) -> Tensor | None:
+    """By importance sampling from a Gaussian on each of `size` groups of the cloud."""
+    n = len(x)
+    centre, spread = clouds.centre_and_spread(x, domain)
     unit = clouds.positive(spread, centre)
     # A small group of strays would give a line a start so low that its integral has no digits left.
     gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n, even=True)
@@ -90,7 +110,7 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     # Each line starts on the path nearest to its group's mean, which itself may lie on a ridge.
     hubs = x[:, torch.cdist(gaussians.means[0, :, :, 0], ((x - centre) / unit).T).argmin(1)]
     own_hubs = hubs.repeat_interleave(each, 1)
-    inside = equation.domain.contains(points)
+    inside = domain.contains(points)
     levels = torch.stack([_rise(slope, hub[:, None], hubs, PIECES) for hub in hubs.T[:: size // ORIGINS]])
     levels = (levels - levels[:, :1]).nanmedian(0).values  # a line may pass a point where the slope is singular
     heights = levels.repeat_interleave(each) + _rise(slope, own_hubs, points.where(inside, own_hubs), floor=NEGLIGIBLE)
@@ -104,7 +124,7 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
     weights = (heights - log_proposal).nan_to_num(-torch.inf).where(inside, -torch.inf).softmax(0)
     if not 1 / weights.square().sum() > LEAST_EFFICIENCY * count:
         can_refine = size < MOST_CELLS and n <= 2 and x.shape[1] >= MOST_CELLS * groups.LEAST_SIZE
-        return rebalanced(equation, x, count, random, MOST_CELLS) if can_refine else None
+        return _resampled(slope, domain, x, count, random, MOST_CELLS) if can_refine else None
     order = points[0].argsort()  # on a line, the picks are then the law's own quantiles
     picks = order[cells.systematic_picks(weights[order], count, random)]
     return points[:, picks[torch.randperm(count, generator=random)]]

@@ -77,7 +77,7 @@ def _fates(knots: list[ChartedCloud]) -> Tensor:
 
 
 def _within_reach(offsets: Tensor, means: Tensor, ordered: Tensor) -> Tensor:
-    """On a line, a group that spans the gap between two far peaks is narrowed, or its tails would pass both."""
+    """A group that spans the gap between two far peaks is narrowed. In a logarithm its tail would reach for decades."""
     hundredth = len(ordered) // 100
     lowest, highest = (3 * ordered[end] - 2 * ordered[inner] for end, inner in ((0, hundredth), (-1, -1 - hundredth)))
     room = torch.minimum(means - lowest, highest - means) / CLEARANCE
@@ -112,7 +112,9 @@ class Groups:
         ordered = torch.as_tensor(np.sort(values.cpu().numpy()))
         points = ordered[self._order * len(ordered) // y.shape[1]][None]
         means = points.mean(-1, keepdim=True)
-        offsets = _within_reach((points - means) / points.shape[-1] ** 0.5, means, ordered)
+        offsets = (points - means) / points.shape[-1] ** 0.5
+        if self.anchor.task.chart.logarithmic.any():
+            offsets = _within_reach(offsets, means, ordered)
         return share * self._shares, means.transpose(0, 1).double(), offsets
 
     def _offsets(self, moment: ChartedCloud, chosen: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
