@@ -20,7 +20,8 @@ from fpexplorer.passages.leg import Leg
 from fpexplorer.passages.mesh import CELLS, holding
 from fpexplorer.passages.propagation import RATE_ROUNDING, Propagator
 from fpexplorer.passages.simulated import Passages
-from fpexplorer.passages.stop_ends import INSTANT, Span, StopLevel, free_point, spans_of
+from fpexplorer.passages.spans import INSTANT, Span, StopLevel, spans_of
+from fpexplorer.passages.stop_ends import free_point
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch, quantile
 from fpexplorer.passages.window import REACHES, window_in

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fpexplorer.passages.stop_ends import INSTANT
+from fpexplorer.passages.spans import INSTANT
 from fpexplorer.passages.stops import Stops
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of

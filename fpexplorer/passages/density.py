@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from fpexplorer.passages.law import PassageLaw
-from fpexplorer.passages.stop_ends import INSTANT
+from fpexplorer.passages.spans import INSTANT
 from fpexplorer.passages.stops import Stops
 
 SMOOTHED = 0.1  # for a simulated density, steps are merged until they hold this share of the absorbed or the survivors

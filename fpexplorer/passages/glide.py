@@ -14,7 +14,7 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 
 from fpexplorer.passages.chain import Unsuited
-from fpexplorer.passages.stop_ends import INSTANT, Span
+from fpexplorer.passages.spans import INSTANT, Span
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.passages.window import moments

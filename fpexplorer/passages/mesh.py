@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from fpexplorer.passages.chain import Chain, Unsuited
-from fpexplorer.passages.stop_ends import Span
+from fpexplorer.passages.spans import Span
 from fpexplorer.passages.stretch import End, Stretch
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.problem.evaluation.equation import Equation

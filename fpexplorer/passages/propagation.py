@@ -12,7 +12,7 @@ from fpexplorer.passages.jump_chain import JumpChain
 from fpexplorer.passages.jump_table import JumpTable
 from fpexplorer.passages.leg import Leg
 from fpexplorer.passages.mesh import Crowding, Mesh, Misfit, holding, shared_out
-from fpexplorer.passages.stop_ends import TABULATED_TIMES
+from fpexplorer.passages.spans import TABULATED_TIMES
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.timeline import merged

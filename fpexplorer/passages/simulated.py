@@ -10,7 +10,7 @@ from torch import Tensor
 from fpexplorer.passages.cohort import LEAST_PATHS, Cohort, exit_shares
 from fpexplorer.passages.crossings import Crossings
 from fpexplorer.passages.law import PassageLaw, Rate
-from fpexplorer.passages.stop_ends import spans_of, with_sharp_switches
+from fpexplorer.passages.spans import spans_of, with_sharp_switches
 from fpexplorer.paths import clouds
 from fpexplorer.paths.ensemble import Ensemble
 from fpexplorer.paths.exits import exits_of, hides_crossings, require_start, resets, sweeping_step, without_reset

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from fpexplorer.passages.chain import Chain, Unsuited
-from fpexplorer.passages.stop_ends import INSTANT, SCANNED, Span, StopEnds, StopLevel
+from fpexplorer.passages.spans import INSTANT, Span, StopLevel
+from fpexplorer.passages.stop_ends import SCANNED, StopEnds
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.stepping import STOP
 from fpexplorer.problem.evaluation.equation import Equation

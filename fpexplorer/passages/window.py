@@ -18,7 +18,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from fpexplorer.passages.chain import LOST, Unsuited
-from fpexplorer.passages.stop_ends import INSTANT, SCANNED_TIMES, TABULATED_TIMES, Span
+from fpexplorer.passages.spans import INSTANT, TABULATED_TIMES, Span
+from fpexplorer.passages.stop_ends import SCANNED_TIMES
 from fpexplorer.passages.stretch import SIDES, End, Stretch
 
 REACHES = (8.0, 32.0)  # in standard deviations, from the mean to either end: at first, and for a law with long tails
