@@ -8,6 +8,7 @@ import torch
 SECTIONS = [
     "methods",
     "textbook",
+    "harder",
     "convergence",
     "scaling",
     "devices",

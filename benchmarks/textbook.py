@@ -56,9 +56,9 @@ MODELS = {
 }
 
 
-def main():
+def main(models=MODELS):
     header("Model", "Variables", "Solve (s)", "Check (s)", "KS", "Verdict")
-    for name, fields in MODELS.items():
+    for name, fields in models.items():
         problem = fp.Problem(**fields)
         try:
             solution, solving = timed(fp.solve, problem, progress=False)

@@ -27,6 +27,17 @@ def abrupt_times(equation: Equation) -> np.ndarray:
         return _scanned(equation, equation.t_end)
 
 
+def leaps(equation: Equation) -> np.ndarray:
+    """Pairs of times, with shape (leaps, 2), between which something changes too quickly for any step to follow."""
+    times = abrupt_times(equation)
+    return np.c_[times[:-1], times[1:]][np.diff(times) < (equation.t_end or 0) / SCANNED / 2]
+
+
+def wall_may_leap(equation: Equation) -> bool:
+    """Coordinates that move with such a wall would carry the law along, where the wall should cut it off."""
+    return equation.model.domain.moves and len(leaps(equation)) > 0
+
+
 def _scanned(equation: Equation, t_end: float) -> np.ndarray:
     settings = max((value.numel() for value in equation.settings.values()), default=1)
     x = equation.example[:, :2].expand(settings, -1, -1)

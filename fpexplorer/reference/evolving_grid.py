@@ -10,6 +10,7 @@ import torch
 from fpexplorer.passages.law import PassageLaw, stops_on_walls
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.paths.exits import exits_of, wall_places
+from fpexplorer.paths.forcing import wall_may_leap
 from fpexplorer.reference import volumes
 from fpexplorer.reference.axes import OPEN_MASS, Axis, axis_for, rim_mass
 from fpexplorer.reference.laws import cloud_size, start_law
@@ -187,7 +188,7 @@ def solve_evolving(plan: Plan, axes: Sequence[Sequence[Axis]], level: int) -> Gr
 def evolving_grid_reference(survey: EvolvingSurvey) -> Reference | None:
     """In a plane it declines matrices that change at every step, and transport with no noise, which it would ripple."""
     equation = survey.equation
-    if not volumes.suits(equation):
+    if not volumes.suits(equation) or wall_may_leap(equation):
         return None
     plan = Plan(survey)
     noisy = equation.noise(equation.domain.fold(equation.example), 0.37 * plan.t_end).variances().any(-1).all()

@@ -35,3 +35,14 @@ def test_a_drift_that_is_undefined_at_the_first_instant_alone(bounds):
     solution = fp.solve(fp.Problem("dx = sin(t)/t dt + dW; x(0) = 0; 0 < t < 1" + bounds))
     assert ks(solution.even_sample(2**14), stats.norm(0.946083, 1)) < 0.005
     assert solution.check().verdict == "accurate"
+
+
+@pytest.mark.slow
+def test_a_wall_that_leaps_cuts_the_survivors_off_in_the_solution_and_in_its_reference():
+    wall = {"x": {"high": "where(t < 1, 9, 0)", "boundary": "absorbing"}}
+    solution = fp.solve(fp.Problem("dx = dW", t_end=1.3, initial={"mean": 0}, domain=wall))
+    x = np.linspace(-9, 0, 9001)
+    heights = stats.norm.pdf(x, 0, 1.3**0.5) * (1 - 2 * stats.norm.cdf(x / (1.3 * 0.3) ** 0.5))
+    for answer in (solution, solution.reference()):
+        assert answer.sample(100_000, seed=0).mean() == pytest.approx(heights @ x / heights.sum(), abs=0.015)
+        assert answer.survival(1.3) == pytest.approx(np.trapezoid(heights, x), abs=0.006)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from fpexplorer.paths import clouds, faults
 from fpexplorer.paths.crowding import feedback_rate
-from fpexplorer.paths.forcing import SCANNED, abrupt_times
+from fpexplorer.paths.forcing import leaps
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.paths.timeline import merged
 from fpexplorer.solver.networks.chart import Chart
@@ -129,11 +129,10 @@ def _evolving(task: Task, law: Moments, exact: bool, errors: list[float], steps:
     shares = np.linspace(0, 1, INTERVALS + 1) if exact else np.linspace(0, 1, steps * INTERVALS + 1) ** 2
     linear = Linear.exactly(equation, law.mean, t_end / 2)
     constant_step = cache(linear.over)
-    abrupt = abrupt_times(task.grid.equation)
-    jumps = np.flatnonzero(np.diff(abrupt) < t_end / SCANNED / 2)  # whatever is smoother, `carried` follows itself
     has_pole = not Linear.exactly(equation, law.mean, t_end).slopes.isfinite().all()
     shares = np.union1d(shares, 1 - BEFORE_POLE) if has_pole else shares
-    for t, later in pairwise(merged(np.union1d(abrupt[jumps], abrupt[jumps + 1]), t_end * shares).tolist()):
+    # Whatever is smoother than a leap, `carried` follows itself.
+    for t, later in pairwise(merged(np.unique(leaps(task.grid.equation)), t_end * shares).tolist()):
         if has_pole and later == t_end:
             pass
         elif not exact:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fpexplorer.errors import ProblemError
+from fpexplorer.paths.forcing import wall_may_leap
 from fpexplorer.solver.networks.frame import FrameTable
 from fpexplorer.solver.networks.tuned_sampler import TimeNode
 from fpexplorer.solver.tuned import evolving, gaussian, riding, steady
@@ -33,7 +34,7 @@ class Facts(NamedTuple):
     paths: bool  # they may be simulated
     family: bool
     weak: bool  # Newton's steps on the weak form are possible
-    smooth: bool  # the start has no sharp edge, and the noise pushes in every direction
+    smooth: bool  # the start has no sharp edge, no wall leaps, and the noise pushes in every direction
     mixture: bool  # there are few variables
     groups: bool  # there are not many
 
@@ -49,7 +50,7 @@ class Facts(NamedTuple):
             paths=task.settings.warm_start,
             family=bool(task.grid.names),
             weak=suits_newton(task),
-            smooth=smooth_start and task.structure.is_elliptic,
+            smooth=smooth_start and task.structure.is_elliptic and not wall_may_leap(task.grid.equation),
             mixture=suits_mixture(task),
             groups=suits_mixture(task, RIDING_DIMENSIONS),
         )
