@@ -29,7 +29,8 @@ VARYING_COST = 3  # times as much, if each step has coefficients of its own
 FOLLOWED = 1e-9  # the share of survivors at which the steps end
 ROUNDED = 1e-5  # the share that rounding may create or destroy
 OLDEST = 1e250  # a time near the largest number
-CUT_OFF = 2e-4  # the share of the paths, or of their time, that may depend on where the line is cut off
+CUT_OFF = 2e-4  # the share of the paths that may depend on where the line is cut off
+TIME_FAR_OUT = 1e-4  # the share of their time that paths with jumps may spend near a cut-off that holds them back
 MOST_JOINED = 6  # stretches between which paths jump. Each adds its nodes to a dense matrix
 MOST_ITERATIONS = 2000  # towards the survivors' long-time law
 RATE_ROUNDING = 1e-6  # relative: what those iterations and the far ends may leave, which refinement does not show
@@ -65,7 +66,7 @@ def _step_seconds(mesh: Mesh) -> float:
 def _require_near(mesh: Mesh, visits: np.ndarray) -> None:
     """Whether an end traps paths that jump is only estimated. One that was taken not to, and does, must leak."""
     for index, end in enumerate(mesh.ends if mesh.equation.jumps else ()):
-        if not end.leaks and np.abs(visits[mesh.far_out(index)]).sum() > CUT_OFF * np.abs(visits).sum():
+        if not end.leaks and np.abs(visits[mesh.far_out(index)]).sum() > TIME_FAR_OUT * np.abs(visits).sum():
             raise Misfit(
                 [replace(s, ends=[e._replace(leaks=e.leaks or e is end) for e in s.ends]) for s in mesh.stretches]
             )
