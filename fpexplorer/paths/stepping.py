@@ -28,6 +28,7 @@ NUDGE = 1e-5  # in spreads, for the drift's Jacobian
 UNCONVERGED = 0.1  # in spreads: a last Newton correction of this size calls for shorter steps
 BENT = 3.0  # in spreads: so does this much of a second difference between Runge and Kutta's stages
 WILD = 10.0  # a kick of this many times the spread plus the distance from 0 is wild
+NEAR_MISS = 1 / 8  # of a level: one Newton step leaves a quarter of a parabola with no root, and far less of a line
 STOP = -1  # the number of the exit through the stop region
 
 
@@ -92,7 +93,7 @@ def _straightened_level(equation: Equation, x: Tensor, t: Time, noise: Noise) ->
     if equation.stop_moves:
         beyond = 2 * surface - x
         turned = (equation.stop_descent(beyond, t) * descent).sum(-2, keepdim=True) < 0
-        short = (equation.stop_level(surface, t) > level / 8) & (equation.stop_level(beyond, t) > 0)
+        short = (equation.stop_level(surface, t) > NEAR_MISS * level) & (equation.stop_level(beyond, t) > 0)
         rate = rate.masked_fill(turned & short, 0)
     return 2 * level / (1 + steepening), rate
 

@@ -114,7 +114,7 @@ class Equation:
         """Whether paths can be absorbed, at a wall or by the `stop` condition."""
         return bool(self.model.domain.absorbing_walls) or self.stop_level is not None
 
-    @property
+    @cached_property
     def stop_moves(self) -> bool:
         return self.t_end is not None and self.model.stop is not None and "t" in formula.names(self.model.stop)
 
