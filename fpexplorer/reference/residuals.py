@@ -42,8 +42,12 @@ class Residuals:
 
     def _add(self, before: Tensor, after: Tensor, t: float, dt: float) -> None:
         equation = self._equation
+        domain = equation.domain
         ends = [x[0, self._rows] for x in (before, after)]
         windows = [x[:, :FRAMING_PATHS].quantile(x.new_tensor([0.05, 0.95]), 1, keepdim=True) for x in ends]
+        # Round an angle that the cloud has spread over, the bumps stand still. They would jerk at each lap of a path.
+        spread_round = domain.periodic[self._rows] & (windows[0].diff(dim=0) > domain.period[self._rows] / 2)
+        windows[1] = windows[0].where(spread_round, windows[1])
         centres = [window.mean(0) for window in windows]
         widths = [window[1] - centre for window, centre in zip(windows, centres, strict=True)]
         residual = relaxation = curving = torch.zeros(())
