@@ -10,6 +10,7 @@ from torch import Tensor
 from fpexplorer.paths import clouds
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
 from fpexplorer.solver.parameter_grid import equation_at
+from fpexplorer.solver.tuned.quantiles import Quantiles, middles_and_spreads
 from fpexplorer.solver.tuned.task import Cloud, Task, even_normals, on_cpu
 
 SOBOL_BLOCK = 8192  # points that are evenly spread by themselves
@@ -17,8 +18,6 @@ SAMPLES = 3 * SOBOL_BLOCK  # at the default budget. In few dimensions their own 
 MOST_NUMBERS = 2**20  # of the paths that are compared
 MOST_ROWS = 8  # of each kind of view
 FRAMING_PATHS = 1024
-LEVELS = 200
-ONE_SPREAD = (0.16, 0.84)  # the quantiles that lie a standard deviation from a Gaussian's mean
 BLUR = 0.02  # of a view's spread among unrelated variables. Without it, a law on a curve would fail by a rounding error
 SETTINGS = 9  # of a family: its middle and its corners come first
 VALUE_SECONDS = 1.2e-8  # nominal, for one view of one point
@@ -75,17 +74,13 @@ class Projections:
             self._usual_drift = drift.nanmedian(1, keepdim=True).values
             self._drift_unit = drift.abs().nanmedian(1, keepdim=True).values.clamp(min=1e-150)
             unrelated = torch.stack([row.roll(7 * i) for i, row in enumerate(few)])
-            ranks = [int(share * few.shape[1]) for share in ONE_SPREAD]
-            levels = np.sort(self._values(unrelated).numpy()).T[ranks].astype(float)
-            self._blurs = torch.from_numpy(levels[1] - levels[0]).float()[:, None] / 2
+            middles, self._blurs = middles_and_spreads(self._values(unrelated))
+            self._seen = (2 * self._blurs > clouds.POINT + 1e-6 * (middles + self._blurs).abs())[:, 0]
             # A variable itself is seen sharply, unless it has an atom on no wall, whose place a fit may miss by a hair.
             atoms = clouds.atoms(few)
             loose = (atoms > self._equation.domain.low) & (atoms < self._equation.domain.high)
             self._blurs[: len(y[self._rows])] *= loose[self._rows]
-            self._seen = np.flatnonzero(levels[1] - levels[0] > clouds.POINT + 1e-6 * np.abs(levels[1]))
-            ordered = self._ordered(paths)
-        self._levels = ordered[:, ((np.arange(LEVELS) + 0.5) * ordered.shape[1] / LEVELS).astype(int)]
-        self._shares = self._below(ordered)
+            self._quantiles = Quantiles(self._blurred(paths))
 
     def _drift(self, x: Tensor) -> Tensor:
         return self._equation.drift(x[None], self._t)[0]
@@ -102,21 +97,16 @@ class Projections:
         rows = [y[self._rows], self._directions @ y, products, changes[self._rows], radius, speed, outwards]
         return torch.cat(rows).nan_to_num_(0)
 
-    def _ordered(self, x: Tensor) -> np.ndarray:
-        values = self._values(x).addcmul_(self._blurs, _blur()[: x.shape[1]]).numpy()
-        values = values if len(self._seen) == len(values) else values[self._seen]
-        self._task.effort.add(VALUE_SECONDS * values.size)
-        values.sort()
+    def _blurred(self, x: Tensor) -> Tensor:
+        values = self._values(x).addcmul_(self._blurs, _blur()[: x.shape[1]])
+        values = values if self._seen.all() else values[self._seen]
+        self._task.effort.add(VALUE_SECONDS * values.numel())
         return values
-
-    def _below(self, ordered: np.ndarray) -> np.ndarray:
-        counts = [row.searchsorted(levels, "right") for row, levels in zip(ordered, self._levels, strict=True)]
-        return np.array(counts) / ordered.shape[1]
 
     def distance_of(self, samples: Tensor) -> float:
         """The largest Kolmogorov-Smirnov distance."""
         with on_cpu():
-            return float(np.abs(self._below(self._ordered(samples)) - self._shares).max(initial=0))
+            return self._quantiles.distance(self._blurred(samples))
 
     def distance(self, sampler: TunedSampler) -> float:
         return self.distance_of(even_samples(self._task, sampler, self._t, self._setting))

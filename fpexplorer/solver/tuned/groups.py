@@ -15,6 +15,8 @@ from fpexplorer.work import checkpoint
 
 LEAST_SIZE = 24  # points in a group, from which its covariance is still worth having
 AXIS_POINTS = 96  # of each group, from which its widest direction is found
+MEDIAN_POINTS = 24  # of each group, from which its middle is guessed before it is halved
+BYTE_STEPS = 64  # per median deviation from that middle. Under one point in 200 then ties with the true median
 OVERLAP = 1.1  # in a group's own widths. Groups with sharp borders would leave ripples of 40% in the density
 SMOOTHED_RANKS = 120  # on a line, over fewer the points' own noise would show as peaks
 SMOOTHED_GROUPS = 2.0  # likewise, in groups: a wide group also passes smoothly from one peak to another
@@ -23,24 +25,42 @@ POINT_SECONDS = 3.5e-8  # nominal, for halving
 
 
 def _covariances(points: Tensor) -> Tensor:
-    few = points[:, :: max(1, points.shape[1] // AXIS_POINTS)]
-    few = few - few.mean(1, keepdim=True)
-    return few.mT @ few / few.shape[1]
+    """Of groups of points (dimension, groups, size)."""
+    few = points[..., :: max(1, points.shape[-1] // AXIS_POINTS)].transpose(0, 1).contiguous()
+    few = few - few.mean(-1, keepdim=True)
+    return few @ few.mT / few.shape[-1]
+
+
+def _widest_directions(points: Tensor) -> Tensor:
+    """With shape (dimension, groups, 1). A covariance's 16th power has hardly any direction left but the widest."""
+    power = _covariances(points)
+    for _ in range(4):
+        power = power / power.amax((1, 2), keepdim=True).clamp(min=1e-30)
+        power = power @ power
+    return power.take_along_dim(power.diagonal(dim1=1, dim2=2).argmax(1)[:, None, None], 1).permute(2, 0, 1)
+
+
+def _lower_half_first(values: Tensor) -> Tensor:
+    """Indices into each row. The values are rounded to one byte round their median, since bytes sort in one pass."""
+    stride = max(1, values.shape[1] // MEDIAN_POINTS)
+    offsets = values - values[:, ::stride].median(1, keepdim=True).values
+    usual = offsets[:, ::stride].abs().median(1, keepdim=True).values
+    rounded = offsets.mul_(BYTE_STEPS / usual).nan_to_num_(0).clamp_(-127, 127).floor_().to(torch.int8)
+    return torch.as_tensor(rounded.cpu().numpy().argsort(1, kind="stable"))
+
+
+def _gathered(y: Tensor, order: Tensor) -> Tensor:
+    return y.index_select(1, order.flatten()).unflatten(1, order.shape)
 
 
 def _halved(y: Tensor, groups: int) -> Tensor:
-    """The indices (groups, size) of the points y (count, dimension)."""
-    order = torch.arange(len(y))[None]
+    """The indices (groups, size) of the points y (dimension, count)."""
+    order = torch.arange(y.shape[1])[None]
     while len(order) < groups:
         checkpoint()
-        points = y.index_select(0, order.flatten()).view(*order.shape, -1)
-        power = _covariances(points)
-        for _ in range(4):  # the covariance's 16th power has hardly any direction left but the widest
-            power = power / power.amax((1, 2), keepdim=True).clamp(min=1e-30)
-            power = power @ power
-        widest = power.take_along_dim(power.diagonal(dim1=1, dim2=2).argmax(1)[:, None, None], 1)
-        halves = (widest @ points.mT)[:, 0].cpu().numpy().argpartition(order.shape[1] // 2, 1)
-        order = order.gather(1, torch.as_tensor(halves)).view(2 * len(order), -1)
+        points = _gathered(y, order)
+        along = points.mul_(_widest_directions(points)).sum(0)
+        order = order.gather(1, _lower_half_first(along)).view(2 * len(order), -1)
     return order
 
 
@@ -73,14 +93,14 @@ def grouped(u: Tensor, groups: int, random: torch.Generator, even: bool = False)
         ranks, shares = by_rank(u.shape[1], groups, random, even)
         return u[0].argsort()[ranks], shares
     shares = u.new_full((groups,), 1 / groups)
-    y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0).T.contiguous()
+    y = ((u - u.mean(1, keepdim=True)) / clouds.deviation(u)).float().nan_to_num_(0, 0, 0)
     order = _halved(y, groups)
     if len(u) > OVERLAPPING_DIMENSIONS:
         return order, shares
-    points = y[order]
+    points = _gathered(y, order)
     roots = lower_root(_covariances(points).double()).float()
-    points += OVERLAP * torch.randn(points.shape, generator=random) @ roots.mT
-    return order.flatten()[_halved(points.flatten(0, 1), groups)], shares
+    moves = OVERLAP * roots @ torch.randn(groups, len(u), order.shape[1], generator=random)
+    return order.take(_halved(points.add_(moves.transpose(0, 1)).flatten(1), groups)), shares
 
 
 def as_mixture(y: Tensor, groups: int, random: torch.Generator, widening: float = 1.0, even: bool = False) -> Mixture:
