@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import repeat
 from typing import cast
 
@@ -16,7 +16,7 @@ from fpexplorer.paths.effort import Effort
 from fpexplorer.paths.jumping import with_jumps
 from fpexplorer.paths.step_size import Pace, choose_pace, step_seconds
 from fpexplorer.paths.stepping import Scheme, Step, Stepper, lost_paths
-from fpexplorer.paths.structure import Structure
+from fpexplorer.paths.structure import Structure, Surface
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Time, duration_of
 from fpexplorer.work import checkpoint
@@ -39,6 +39,12 @@ def _pool(device: torch.device, dtype: torch.dtype) -> Tensor:
     levels = (np.random.default_rng(0).permutation(POOL) + 0.5) / POOL
     normals = 2**0.5 * torch.from_numpy(2 * levels - 1).erfinv()
     return normals.to(device, dtype).repeat(2)
+
+
+@lru_cache(maxsize=4)
+def _surface_of(equation: Equation) -> Surface | None:
+    """A fit starts paths again for many of its tests, and would look for it each time."""
+    return Structure(equation).surface
 
 
 class Ensemble:
@@ -72,7 +78,7 @@ class Ensemble:
         self.waste = 0.0  # the cost of the last step's rough paths, over that of the step itself
         self._forecast = Forecast()
         self._centred = equation.has_crowd or (equation.t_end is not None and not equation.absorbs)
-        self._surface = Structure(equation).surface
+        self._surface = _surface_of(equation)
         self.offsets = np.random.default_rng(int(torch.randint(2**62, (), generator=random)))
 
     def normals(self, x: Tensor, sets: int = 1) -> Tensor:

@@ -232,7 +232,7 @@ class MixtureLaw:
         below = torch.zeros_like(u[0])
         for i, image in enumerate(chart.images(u)):
             sign = 1 if i == 0 or chart.periodic.all() else -1
-            below += sign * mixture.shares[0] @ ((means - image) / (2**0.5 * widths)).erfc_() / 2
+            below += sign * (1 + mixture.shares[0] @ (image - means).div_(2**0.5 * widths).erf_()) / 2
         if chart.low.isfinite().all():
             below = below - below[0]
         elif chart.high.isfinite().all():

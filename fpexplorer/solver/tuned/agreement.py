@@ -91,7 +91,7 @@ class Projections:
             return y
         changes = ((self._drift(x) - self._usual_drift) / self._drift_unit).float()  # which keeps their digits
         speed = (changes + 2 * (self._usual_drift / self._drift_unit).float()).mul_(changes).sum(0, keepdim=True)
-        products = (y[self._rows] * y.roll(1, 0)[self._rows])[: len(x) - 1]
+        products = (y[self._rows] * y.roll(1, 0)[self._rows])[: 1 if len(x) == 2 else None]
         radius = y.square().sum(0, keepdim=True)
         outwards = (y * changes).sum(0, keepdim=True)
         rows = [y[self._rows], self._directions @ y, products, changes[self._rows], radius, speed, outwards]

@@ -93,6 +93,7 @@ class Groups:
     def __init__(self, anchor: ChartedCloud, count: int) -> None:
         task = anchor.task
         self.anchor = anchor
+        self.count = count
         self._laps = None
         u = anchor.u
         if task.equation.domain.has_periods:

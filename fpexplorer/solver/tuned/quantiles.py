@@ -47,8 +47,9 @@ class Quantiles:
 
     def _counts(self, row: Tensor, index: int) -> np.ndarray:
         offsets = row - self._middles[index]
-        squashed = offsets.div_(offsets.abs().add_(self._spreads[index])).nan_to_num_(0)
-        return squashed.add_(1).mul_((BINS - 1) / 2).short().bincount(minlength=BINS).numpy()
+        middle = (BINS - 1) / 2
+        bins = row.new_tensor(middle).addcdiv(offsets, offsets.abs().add_(self._spreads[index]), value=middle)
+        return bins.nan_to_num_(middle, BINS - 1, 0).short().bincount(minlength=BINS).numpy()
 
     def _below(self, row: Tensor, index: int) -> np.ndarray:
         if (bins := self._bins[index]) is None:

@@ -31,7 +31,7 @@ PATH_SECONDS = 8.0
 FIT_SECONDS = 20.0  # a fit that would take longer bears a larger error
 KNOTS = 5  # of a piece, which makes its polynomials quartic
 LONGEST = 32  # steps in a piece, whose clouds are all in memory at once
-FEWEST_GROUPS = (128, 256)  # on a line, and in more variables. Fewer leave lumps where the density is low
+FEWEST_GROUPS = (128, 256, 512)  # in one, two and more variables. Fewer leave lumps where the density is low
 FRESH = 0.7  # of the tolerance, that fresh groups may use up. The rest is room for them to blur
 PATIENCE = 1.15  # by which the span that a kind of piece may try grows with every piece
 UNEVEN = 2.0  # the ratio of two gaps between knots, from which each gap is tested
@@ -80,9 +80,11 @@ class Fit:
         self._schedule = pilot.schedule
         self._run = pilot.run()
         self._moments: list[ChartedCloud] = []
-        self._fewest = FEWEST_GROUPS[task.equation.dimension > 1]
+        self._fewest = FEWEST_GROUPS[min(task.equation.dimension, 3) - 1]
         self._most = min(2 ** int(math.log2(pilot.paths / groups.LEAST_SIZE)), pilot.paths & -pilot.paths)
-        self._count = self._fewest
+        self._count: float = self._fewest  # of fresh groups, before it is rounded up to a power of 2
+        self._untested: list[Groups] = []  # made for the present piece, and not yet compared with their own cloud
+        self._haste = 2.0  # by which a piece with room to spare lengthens the next. After a failure it starts small
         self._groups: Groups | None = None
         self._spans: dict[Callable[[list[ChartedCloud]], Attempt], float] = {self._riding: 4, self._fading: 2}
         self.aim = task.tolerance
@@ -142,21 +144,26 @@ class Fit:
         return worst
 
     def _fresh_groups(self, anchor: ChartedCloud) -> Groups:
-        """As many as the cloud asks for."""
-        while True:
-            fresh = Groups(anchor, min(self._count, self._most))
-            misfit = self._misfit(fresh.piece([anchor], anchor.t), [anchor])
-            if misfit <= FRESH * self.aim or self._count >= self._most:
-                self._fresh_misfit = misfit
-                if misfit < FRESH**2 * self.aim:
-                    self._count = max(self._count // 2, self._fewest)
-                return fresh
-            self._count *= 2 if misfit < self.aim else 4
+        self._untested.append(Groups(anchor, min(2 ** math.ceil(math.log2(self._count)), self._most)))
+        return self._untested[-1]
 
     def _anchored(self) -> Groups:
         if self._groups is None or self._groups.anchor is not self._moments[0]:
             self._groups = self._fresh_groups(self._moments[0])
         return self._groups
+
+    def _adds_groups(self) -> bool:
+        """After a piece has failed: whether its groups miss even the cloud that they were made from, and can be more."""
+        while self._untested:
+            fresh = self._untested.pop()
+            misfit = self._misfit(fresh.piece([fresh.anchor], fresh.anchor.t), [fresh.anchor])
+            if misfit > FRESH * self.aim and fresh.count < self._most:
+                self._count = max(self._count, min(fresh.count * (2 if misfit < self.aim else 4), self._most))
+                self._groups = None
+                self._untested.clear()
+                return True
+            self._fresh_misfit = misfit
+        return False
 
     def _riding(self, span: list[ChartedCloud]) -> Attempt:
         """With the groups of the last piece if they still serve. A short piece has knots beyond its end."""
@@ -191,6 +198,9 @@ class Fit:
                 spans[kind] = steps / 2
                 continue
             yield (attempt := kind(span))
+            if self._adds_groups():
+                continue
+            self._haste = PATIENCE
             spans[kind] = steps / 2 if steps > 2 or kind == self._riding else 0
             # A piece that is right at its knots and wrong between them needs more knots, not a shorter span.
             between = (
@@ -217,10 +227,13 @@ class Fit:
         kind = max(self._spans, key=self._spans.__getitem__)
         self._spans = {each: min(PATIENCE * length, LONGEST) for each, length in self._spans.items()}
         if attempt.misfit < FRESH * self.tolerance:
-            self._spans[kind] = min(2 * attempt.steps, LONGEST)
+            self._spans[kind] = min(self._haste * self._spans[kind], 2 * attempt.steps, LONGEST)
+            self._haste = min(self._haste**2, 2)
+            self._count = max(self._count / PATIENCE, self._fewest)
         elif kind == self._riding:
             self._groups = None
         del self._moments[: attempt.steps]
+        self._untested = [each for each in self._untested if each is self._groups and each.anchor is self._moments[0]]
         return attempt
 
 
