@@ -2,7 +2,7 @@
 
 The explicit step is the classical Runge-Kutta method along the noise's own way: its stages see the Brownian path at the
 start, the middle and the end. That is of weak order 2 for additive noise, and of order 4 as the noise gets small, so a
-thin cloud keeps its phase. With noise that varies, the order 2 holds for the mean and the variance only.
+thin cloud keeps its phase. So it is if the noise varies, unless several noises act on each other's size.
 
 The implicit step is the trapezoidal rule, x′ = x + (b(x) + b(x′)) dt/2 + B dW, solved by Newton's method. It can step
 over motions that are far faster than the step.
@@ -119,6 +119,11 @@ class Scheme:
     def __call__(self, x: Tensor, t: float, dt: Time, halves: Tensor) -> Step:
         raise NotImplementedError
 
+    def _inside(self, x: Tensor) -> Tensor:
+        """Where the coefficients may be taken. Beyond an absorbing wall a root may be undefined."""
+        domain = self.equation.domain
+        return domain.fold(x).clamp(domain.low, domain.high) if domain.absorbing_walls else domain.fold(x)
+
     def held(self, move: Move, walls: list[Boundary]) -> Step:
         """After these walls and the stop condition have had their say."""
         equation = self.equation
@@ -146,18 +151,22 @@ class Stepper(Scheme):
     def _early_walls(self) -> list[Boundary]:
         return [boundary for boundary in self.equation.domain.boundaries if boundary.early]
 
-    def _noise_point(self, x: Tensor, t: float, move: Tensor, dw: Tensor) -> Tensor:
-        """Half a step ahead, with another path's kick, since the path's own would turn Itô into Stratonovich."""
-        equation = self.equation
-        if equation.additive:
-            return x
-        halfway = torch.add(x, move, alpha=0.5)
-        if not (self.splits or self.implicit or self._early_walls):
-            halfway = halfway + equation.noise(x, t).times(dw.roll(2, -1)) / 2**0.5
-        domain = equation.domain
-        halfway = domain.fold(halfway)
-        # Beyond an absorbing wall a root may be undefined.
-        return halfway.clamp(domain.low, domain.high) if domain.absorbing_walls else halfway
+    def _noise_and_kick(self, halfway: Tensor, t: float, dt: Time, dw: Tensor) -> tuple[Noise, Tensor]:
+        """The mean noise B over a step, and its kick. Noise that varies adds Milstein's term, (B·∇)B (dW² − dt)/2.
+
+        As in Platen's scheme, both come from B at two points, a usual kick to either side. The term is exact for one
+        noise, and for noises that each depend on their own variable. Between two noises it has the right variance.
+        A quiet wall gives the kick its skew itself.
+        """
+        noise = self.equation.noise(halfway, t)
+        if self.equation.additive or self.implicit or self._early_walls:
+            return noise, noise.times(dw)
+        usual = dw.sign() * (dt / 2) ** 0.5
+        away = noise.times(usual)
+        ahead, behind = (self.equation.noise(self._inside(x), t).values for x in (halfway + away, halfway - away))
+        noise = replace(noise, values=(ahead + behind) / 2)
+        skew = replace(noise, values=ahead - behind).times(usual * (dw * dw / dt - 1) / 2)
+        return noise, noise.times(dw) + skew
 
     def _cut_if_wild(self, x: Tensor, t: float, kick: Tensor, dw: Tensor) -> Tensor:
         """Noise alone never sends a path to infinity, but a wild kick to where the next is wilder still would."""
@@ -177,9 +186,8 @@ class Stepper(Scheme):
         plain_move = drift * dt
         solve = newton_solver(equation, x, t, dt, drift, self.spread) if self.implicit else None
         move = solve(plain_move) if solve else plain_move
-        halfway = self._noise_point(x, t, move, dw)
-        noise = equation.noise(halfway, middle)
-        kick = noise.times(dw)
+        halfway = x if equation.additive else self._inside(torch.add(x, move, alpha=0.5))
+        noise, kick = self._noise_and_kick(halfway, middle, dt, dw)
         if not (equation.additive or solve):
             kick = self._cut_if_wild(x, middle, kick, dw)
 

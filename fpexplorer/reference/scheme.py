@@ -80,10 +80,6 @@ class SplitStepper(Scheme):
     reach = 0.3
     implicit_gain = 10.0
 
-    def _inside(self, x: Tensor) -> Tensor:
-        domain = self.equation.domain
-        return domain.fold(x).clamp(domain.low, domain.high) if domain.absorbing_walls else domain.fold(x)
-
     def _root_step(self, gap: Tensor, kick: Tensor, scale: Tensor, carried: Tensor, root: Tensor) -> Tensor:
         """dg = p dt + √(cg) dW takes g to s·χ²(p·dt/s degrees, noncentrality g/s), with s = c·dt/4.
 
