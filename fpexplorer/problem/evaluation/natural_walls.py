@@ -26,7 +26,6 @@ DECADES = 12  # up and down from 1, over which the other variables are tried
 COPIES = 3  # of the given points, spread over those decades
 SCANNED = 2048  # distances from the start at which a pole is looked for
 BISECTIONS = 60  # which narrow a decade down to rounding
-ROUNDS = 2  # a variable's wall may rest on another's, as an integral's on its positive rate
 
 DriftAndVariances = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -189,6 +188,17 @@ def _with(domain: Domain, walls: list[Boundary]) -> Domain:
     return replace(domain, boundaries=grouped([*domain.boundaries, *walls]))
 
 
+def _walls_that_hold_together(domain: Domain, prober: Prober, rows: list[int], side: int, place: float) -> list[Boundary]:
+    """A wall may rest on others, as an integral's on its positive rate, or an island's on those that send it migrants.
+
+    So all are supposed at first, and those that fail even then are dropped, until the rest bear each other out.
+    """
+    supposed = _with(domain, [Reflecting((row,), side, place) for row in rows])
+    walls = prober.walls(supposed, rows, side, place, declared=False) + prober.poles(supposed, rows, side, place)
+    held = sorted(wall.variables[0] for wall in walls)
+    return walls if held == rows or not held else _walls_that_hold_together(domain, prober, held, side, place)
+
+
 def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
     """The declared domain, with its quiet walls known as such, and the undeclared ones that no jump crosses."""
     declared = domain = _with_quiet_walls_named(domain, prober)
@@ -196,14 +206,9 @@ def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
         for rows in _groups(_open_rows(domain, side), domain.dimension):
             domain = _with(domain, prober.resting_walls(domain, rows, side))
     for side, place in CANDIDATES:
-        for _ in range(ROUNDS):
-            before = domain.boundaries
-            opposite = domain.high if side == LOW else domain.low
-            if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
-                quiet = prober.walls(domain, rows, side, place, declared=False)
-                domain = _with(domain, quiet + prober.poles(domain, rows, side, place))
-            if domain.boundaries == before:
-                break
+        opposite = domain.high if side == LOW else domain.low
+        if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
+            domain = _with(domain, _walls_that_hold_together(domain, prober, rows, side, place))
     for side in (LOW, HIGH) if domain.dimension <= MOST_SINGLY else ():
         for row in _open_rows(domain, side):
             domain = _with(domain, prober.nearest_poles(domain, row, side))
