@@ -23,8 +23,9 @@ CUT = 0.6  # of the step, beyond that waste: a few paths that the probes miss ha
 RECOVERY = 1.15  # of the step at each choice, after it was cut
 RETRIES = 2  # with steps that are FASTEST_GROWTH times shorter each time, before paths count as having run away
 POINT_SIZE = 0.01  # of its distance from 0, or else of 1: the size that a cloud on one point is taken to have
-LOOKS = 8  # clouds over which the later half of a doubling is averaged, so that a phase does not count as memory
+LOOKS = 16  # clouds over which the later half of a doubling is averaged, so that a phase does not count as memory
 STILL = 0.1  # in spreads, beyond chance: a cloud that moves or widens by less over a doubling has stopped
+SWING = 0.5  # in spreads: the way that the looks' mean goes there and back. Chance makes about half as much
 ESCAPING_DOUBLINGS = 3
 SNAPSHOTS = (8, 256)  # the least and the most that are gathered from each path
 
@@ -171,6 +172,11 @@ class SteadyEnsemble(Ensemble):
         still = torch.maximum(shift, widening.abs()).amax((1, 2)) < allowed
         self.still = bool(still.all())
         self.settled = still & mixing.has_forgotten(before, looks, centre, unit / alive, domain)
+        # A cloud may go round a cycle in a bunch for thousands of laps. Each path goes on from its own time instead.
+        moves = ((clouds.unwrap(looks, centre, domain) - centre) / unit * alive).tanh().mean(-1).diff(dim=0)
+        swings = (moves.abs().sum(0) - moves.sum(0).abs()).amax(-1) > SWING
+        if not self.equation.has_crowd:  # whose bunch is its own doing
+            self.x = self._looks.where(swings[:, None, None], self.x)
         if self.settled.all():  # a variable that has shrunk to nothing sits exactly on its point
             self.x = self.x.where(alive, centre.where(centre.abs() > 1e-12 * self._first_spread, 0))
 

@@ -23,7 +23,7 @@ FAR_EXIT = 3.0  # in spreads from the middle of the cloud
 NOISE_REACH = 0.04  # the step times the rate at which the noise changes, in which it is only of first order
 FEEDBACK_REACH = 0.4  # the step times the rate at which the means of a crowd act on each other, which is explicit
 MOST_SHARING = 8.0  # noise that many variables share errs in all at once, which adds up in the radius
-# The step as a share of the time that the noise takes to carry a path across the cloud, near a wall:
+# The step as a share of the time that the noise, or the drift, takes to carry a path across the cloud, near a wall:
 PLAIN_WALL_SHARE = 0.15
 AWKWARD_WALL_SHARE = 0.02  # with noise that varies or is slanted, or where paths are absorbed
 SHELL_DIMENSIONS = 2.5  # in more, survivors lie in a shell that is so thin that the stop region looks flat from it
@@ -139,22 +139,25 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
     noise = equation.noise(x, t)
     step = torch.full_like(unit[:, :1], torch.inf)
 
-    def crossing_time(away: Tensor, width: Tensor, variances: Tensor) -> Tensor:
-        room = torch.maximum(width, away / 3 * (away / width).clamp(max=3))
-        return (room.square() / variances.mean(-1, keepdim=True)).nan_to_num(torch.inf, torch.inf).amin(-2, True)
+    def room(away: Tensor, width: Tensor) -> Tensor:
+        return torch.maximum(width, away / 3 * (away / width).clamp(max=3))
+
+    def crossing_time(distance: Tensor, rates: Tensor) -> Tensor:
+        return (distance / rates.mean(-1, keepdim=True)).nan_to_num(torch.inf, torch.inf).amin(-2, True)
 
     for wall in domain.boundaries:
         if not (isinstance(wall, Quiet) or domain.periodic[wall.rows].any()):
-            time = crossing_time(
-                wall.gap(x, t).mean(-1, True), unit[:, wall.rows], noise.variances()[..., wall.rows, :]
-            )
+            own_room = room(wall.gap(x, t).mean(-1, True), unit[:, wall.rows])
+            time = crossing_time(own_room.square(), noise.variances()[..., wall.rows, :])
             awkward = not equation.additive or equation.oblique or wall in domain.absorbing_walls
             step = step.minimum((AWKWARD_WALL_SHARE if awkward else PLAIN_WALL_SHARE) * time)
+            if equation.dimension > 1 and wall not in domain.absorbing_walls:  # the others may turn it meanwhile
+                step = step.minimum(PLAIN_WALL_SHARE * crossing_time(own_room, equation.drift(x, t)[:, wall.rows].abs()))
     if equation.stop_level is not None:
         level, variances = level_variance(equation, x, t, noise)
         width, away = torch.std_mean(level, -1, keepdim=True)
         thinness = min(max(equation.dimension / SHELL_DIMENSIONS, 1), THINNEST_SHELL) if equation.additive else 1
-        time = crossing_time(away, clouds.positive(width, away), variances)
+        time = crossing_time(room(away, clouds.positive(width, away)).square(), variances)
         step = step.minimum(AWKWARD_WALL_SHARE * thinness * time)
     return step
 
