@@ -34,7 +34,7 @@ MOST_WORK = 1.0  # nominal seconds by which another level must be expected to en
 PATIENCE = 3  # times as long while there is no answer yet, since paths would take that long too
 LEVEL_COST = (3, 6)  # of a level, as a multiple of the last one's: without jumps, and with them
 JUMP_SCATTER = 1e-4  # the least relative error with jumps, whose few nodes err less regularly
-MOST_STRETCHES = 32  # in all spans together
+MOST_STRETCHES = 256  # in all spans together
 WANTED = 3e-4  # the error, in a share or relative to a time, at which refinement ends
 BORNE = (2e-3, 0.1)  # beyond this, simulated paths do better: usually, and if they could not be followed to their end
 MOST_JUMPS = 1e5  # that a simulated path can take. Splitting is no help where one rare jump leads out
@@ -126,20 +126,24 @@ class Backward:
         change: Callable[[Answer, Answer], float],
         wait: Callable[[Answer], float],
     ) -> tuple[list[Answer], str]:
-        """The last three answers, finest first, or two if a third would take far too long. And a doubt about them.
+        """The last three answers, finest first, or two if a third would take too long. And a doubt about them.
 
-        The first run only finds where the nodes are needed.
+        The first run only finds where the nodes are needed. Refinement also ends if the error has ceased to fall.
         """
+        began = self._work  # after any attempts that were given up
         borne = BORNE[self._outlasts_paths(wait(answer_at(0)))]
         answers = [answer_at(0)]
+        error = np.inf
         for level in range(1, len(CELLS)):
             before = self._work
+            earlier_error = error
             answers.append(answer_at(level))
             rivals = zip(RIVAL_SHARES, answers[-2::-1], strict=False)
             error = np.max([share * change(rival, answers[-1]) for share, rival in rivals])
             expected = self._work + LEVEL_COST[bool(self._equation.jumps)] * (self._work - before)
-            has_answer = level > 1 and error < borne
-            if (has_answer and error < WANTED) or expected > MOST_WORK * (1 if has_answer else PATIENCE):
+            has_answer = error < (borne if level > 1 else WANTED)
+            finished = (level > 1 and error < WANTED) or (level > 2 and not error < earlier_error)
+            if finished or expected > PATIENCE * MOST_WORK or (has_answer and expected > began + MOST_WORK):
                 break
         if not error < borne:
             raise Unsuited
@@ -222,7 +226,7 @@ class Backward:
         self._windowed = False
         self._propagators = {}
         (fine, *coarser), doubt = self._refined(self._law_at, change, wait)
-        least_error = max(fine.least_error, self._scatter)
+        least_error = max(fine.least_error, self._scatter, WANTED * (len(coarser) == 1))  # two may agree by chance
         return replace(fine, least_error=least_error, doubt=fine.doubt or doubt).beside(*coarser)
 
     def law(self) -> PassageLaw:
@@ -241,14 +245,14 @@ class Backward:
         if len(returning) not in (0, len(exits_of(self._equation))):
             raise Unsuited
         propagator = Propagator(self._first, self._spend)
-        rates, _ = self._refined(
+        rates, doubt = self._refined(
             lambda level: propagator.rates(level, x, weights, bool(returning)),
             lambda coarse, fine: abs(coarse.sum() / fine.sum() - 1),
             lambda rates: 1 / rates.sum(),
         )
         fine, *coarser = np.sum(rates, 1)
         errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES
-        return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine, self._scatter * fine)))
+        return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine, self._scatter * fine)), doubt)
 
 
 class BestPassages:

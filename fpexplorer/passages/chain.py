@@ -15,24 +15,43 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 from scipy.linalg import lapack
 
 LOST = 1e-7  # the share of the paths that may go unaccounted for
 SMALL_PECLET = 1e-3  # below this, a series takes the place of a difference that would cancel
 SAFE_PIVOTS = 1e-10  # a rate above this share of the fastest hop's survives the subtractions of a plain elimination
 LEAST_LENT = -0.5  # it is −1/12 or more on an even mesh, but has no bound where a drift with no noise comes to rest
-# Implicit Euler steps in so many parts, with these weights, add up to a step of fourth order (Richardson).
-EXTRAPOLATION = {1: -1 / 6, 2: 4, 3: -27 / 2, 4: 32 / 3}
+# Padé's approximation of e^z by two polynomials, highest power first. It is Radau's implicit step of the fifth order.
+NUMERATOR = (1 / 20, 2 / 5, 1)
+DENOMINATOR = (-1 / 60, 3 / 20, -3 / 5, 1)
+ROUGHNESS = (-1 / 8, 0, 0)  # over the same denominator: about the error of a first-order step that is a quarter as long
 
 
 class Unsuited(Exception):
     """The backward equation cannot be trusted with this problem."""
 
 
-def _lingering(peclet: np.ndarray) -> np.ndarray:
-    """(e^P − 1 − P)/P²: the integral over a cell of a hat times the speed density, which is 1 at the hat's node."""
-    return np.where(np.abs(peclet) < SMALL_PECLET, 0.5 + peclet / 6, (special.exprel(peclet) - 1) / peclet)
+def _partial_fractions() -> list[tuple[complex, np.ndarray]]:
+    """The real pole p and one of the complex pair. Each has a c/(p − z) in the step, its integral and its error."""
+    poles = sorted((pole for pole in np.roots(DENOMINATOR) if pole.imag >= 0), key=np.imag)
+    fractions = []
+    for pole, count in ((poles[0].real, 1), (poles[1], 2)):
+        step, rough = (np.polyval(top, pole) for top in (NUMERATOR, ROUGHNESS))
+        fractions.append(
+            (pole, -count * np.array([step, step / pole, rough]) / np.polyval(np.polyder(DENOMINATOR), pole))
+        )
+    return fractions
+
+
+_FRACTIONS = _partial_fractions()
+
+
+def _at_nodes(from_below: np.ndarray | float, from_above: np.ndarray | float, count: int) -> np.ndarray:
+    """The sum of what the cell below each node gives it, and the cell above."""
+    total = np.zeros(count)
+    total[1:] = from_below
+    total[:-1] += from_above
+    return total
 
 
 @dataclass(eq=False)
@@ -47,7 +66,7 @@ class Chain:
     lent_down: np.ndarray
     lent_up: np.ndarray
     linked: np.ndarray
-    _factors: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
+    _factors: dict[complex, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
     faintest: ClassVar[float] = 1e-200  # the least share at a node that is more than rounding or underflow
 
@@ -56,23 +75,25 @@ class Chain:
         """From the cells' coefficients. Both ends reflect.
 
         With P = bh/D and B(P) = P/(e^P − 1), the cell above a node gives it the stiffness B(−P)/h and the mass
-        B(−P)·lingering(−P)·h/D. The cell below does the same with −P.
+        (B(−P) − 1)/P · h/D. The cell below does the same with −P.
         """
         peclet = drift * widths / diffusion
-        stiffness = 1 / special.exprel([peclet, -peclet]) / widths
-        # B(P)·lingering(P) and B(−P)·lingering(−P) add up to 1, so the one that cannot overflow gives both.
-        smaller = _lingering(-np.abs(peclet)) / special.exprel(-np.abs(peclet))
-        below = np.where(peclet > 0, 1 - smaller, smaller)
+        size = np.abs(peclet).clip(1e-300)
+        with_flow = size / -np.expm1(-size)  # B(−|P|), from which B(|P|) follows with no overflow
+        against_flow = with_flow * np.exp(-size)
+        rising = peclet > 0
+        small = size < SMALL_PECLET
+        # The share of the cell's mass that its lower node has beyond a half, and the sum of those lent across.
+        lean = np.where(small, peclet / 12, np.copysign(0.5 - (1 - against_flow) / size, peclet))
+        lent = np.where(small, 1 / 6, 1 / 3 - 2 * np.abs(lean) / size)
+        count = len(widths) + 1
         cells = widths / diffusion
-        masses = np.r_[0, below * cells] + np.r_[(1 - below) * cells, 0]
-        # The difference and the sum of the two shares that are lent across a cell. P = 0 gives Numerov's 1/12 each.
-        lean = 0.5 - below
-        lent = np.where(np.abs(peclet) < SMALL_PECLET, 1 / 6, 1 / 3 - 2 * lean / peclet)
+        masses = _at_nodes((0.5 - lean) * cells, (0.5 + lean) * cells, count)
         return cls(
-            down=np.r_[0, stiffness[0]] / masses,
-            up=np.r_[stiffness[1], 0] / masses,
-            lent_down=(np.r_[0, (lent - lean) / 2 * cells] / masses).clip(LEAST_LENT),
-            lent_up=(np.r_[(lent + lean) / 2 * cells, 0] / masses).clip(LEAST_LENT),
+            down=_at_nodes(np.where(rising, against_flow, with_flow) / widths, 0, count) / masses,
+            up=_at_nodes(0, np.where(rising, with_flow, against_flow) / widths, count) / masses,
+            lent_down=np.maximum(_at_nodes((lent - lean) / 2 * cells, 0, count) / masses, LEAST_LENT),
+            lent_up=np.maximum(_at_nodes(0, (lent + lean) / 2 * cells, count) / masses, LEAST_LENT),
             linked=np.ones(len(widths), bool),
         )
 
@@ -86,7 +107,7 @@ class Chain:
     def part(self, kept: slice) -> "Chain":
         return Chain(self.down[kept], self.up[kept], self.lent_down[kept], self.lent_up[kept], self.linked[kept])
 
-    def _factored(self, rate: float) -> tuple[np.ndarray, ...]:
+    def _factored(self, rate: complex) -> tuple[np.ndarray, ...]:
         """The LU factors of rate·M − Lᵀ, as LAPACK takes them.
 
         In a long step each pivot is found as a sum of positive terms, as in Grassmann, Taksar and Heyman's
@@ -96,10 +117,12 @@ class Chain:
         ups = self.up - rate * self.lent_up
         below = -ups[:-1] * self.linked
         above = -downs[1:] * self.linked
-        if rate > SAFE_PIVOTS * (self.down + self.up).max():
-            return lapack.dgttrf(below, rate + downs + ups, above)[:-1]
+        if rate.real > SAFE_PIVOTS * (self.down + self.up).max():
+            return (lapack.zgttrf if rate.imag else lapack.dgttrf)(below, rate + downs + ups, above)[:-1]
         pivots = []
-        leaving = 1.0  # the chance that a hop down ends outside the chain, or is cut short, before it comes back
+        leaving: complex = (
+            1.0  # the chance that a hop down ends outside the chain, or is cut short, before it comes back
+        )
         for down, up, linked in zip(downs.tolist(), ups.tolist(), [*self.linked.tolist(), False], strict=True):
             leak = rate + down * leaving
             pivot = leak + up or 1e-300
@@ -109,18 +132,20 @@ class Chain:
         unswapped = np.arange(1, len(pivots) + 1, dtype=np.int32)
         return below / diagonal[:-1], diagonal, above, np.zeros(len(pivots) - 2), unswapped
 
-    def visits(self, masses: np.ndarray, rate: float = 0.0) -> np.ndarray:
+    def visits(self, masses: np.ndarray, rate: complex = 0.0) -> np.ndarray:
         """(rate·M − Lᵀ)⁻¹ masses: the time that is spent at each node, until an exit or an alarm with this rate."""
         if rate not in self._factors:
             self._factors[rate] = self._factored(rate)
-        return lapack.dgttrs(*self._factors[rate], masses)[0]
+        return (lapack.zgttrs if rate.imag else lapack.dgttrs)(*self._factors[rate], masses)[0]
 
     @cached_property
     def _outlets(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest node of each linked part in turn, and the rates at which hops leave there."""
-        firsts = np.flatnonzero(np.r_[True, ~self.linked])
-        lasts = np.flatnonzero(np.r_[~self.linked, True])
-        return np.c_[firsts, lasts].ravel(), np.c_[self.down[firsts], self.up[lasts]].ravel()
+        gaps = np.flatnonzero(~self.linked).tolist()
+        nodes = np.array([0, *(node for gap in gaps for node in (gap, gap + 1)), len(self.linked)])
+        rates = self.up[nodes]
+        rates[::2] = self.down[nodes[::2]]
+        return nodes, rates
 
     def outflow(self, visits: np.ndarray) -> np.ndarray:
         """What leaves during these visits, with a row for each end, and a column for each way to."""
@@ -145,29 +170,13 @@ class Chain:
         masses[1:] += from_below * p[:-1]
         return masses
 
-    def _advanced(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
-        """The masses after an implicit Euler step over one part of `dt`, and the visits during it."""
-        rate = parts / dt
-        visits = self.visits(masses, rate)
-        return self.masses_of(rate * visits), visits
-
-    def _euler(
-        self, masses: np.ndarray, added: np.ndarray | float, dt: float, parts: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Likewise for all the parts."""
-        all_visits = np.zeros(len(masses))
-        for _ in range(parts):
-            masses, visits = self._advanced(masses + added / parts, dt, parts)
-            all_visits += visits
-        return masses, all_visits
-
     def step(
         self, masses: np.ndarray, added: np.ndarray | float, dt: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The masses after a step, the visits during it, and what halving an Euler step changes in the masses.
+        """The masses after a step, the visits during it, and the masses' error in a first-order step.
 
-        Further masses are `added` evenly over the step.
+        Further masses may be `added` evenly over the step, but only to a chain that jumps.
         """
-        moved, visits = zip(*(self._euler(masses, added, dt, parts) for parts in EXTRAPOLATION), strict=True)
-        weights = np.array(list(EXTRAPOLATION.values()))
-        return weights @ moved, weights @ visits, moved[1] - moved[0]
+        parts = [(weights[:, None] * self.visits(masses, pole / dt)).real for pole, weights in _FRACTIONS]
+        moved, visits, rough = parts[0] + parts[1]
+        return self.masses_of(moved / dt), visits, self.masses_of(rough / dt)

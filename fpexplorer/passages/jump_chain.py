@@ -16,6 +16,8 @@ from fpexplorer.passages.jump_table import JumpTable
 
 KEPT_FACTORS = 8  # those of the last two lengths of step
 FACTOR_SECONDS = 5e-11  # nominal, for each cube of the number of nodes
+# Implicit Euler steps in so many parts, with these weights, add up to a step of fourth order (Richardson).
+EXTRAPOLATION = {1: -1 / 6, 2: 4, 3: -27 / 2, 4: 32 / 3}
 
 
 class JumpChain(Chain):
@@ -46,7 +48,7 @@ class JumpChain(Chain):
         np.add.at(leaks, *self._outlets)
         return mass.toarray(order="F"), hopping.toarray(order="F") + (mass.T @ jumps).T, mass.sum(0), leaks
 
-    def visits(self, masses: np.ndarray, rate: float = 0.0) -> np.ndarray:
+    def visits(self, masses: np.ndarray, rate: complex = 0.0) -> np.ndarray:
         """What rounding loses or gains is put back where the paths stay, so a far slower leak keeps its digits."""
         mass, generator, kept, leaks = self._dense
         ending = rate * kept + leaks
@@ -75,11 +77,31 @@ class JumpChain(Chain):
         return masses + self._gains(stay), self._jumping_out(stay)
 
     def _advanced(self, masses: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
-        if dt * self._leaving.max() > 1:
-            return super()._advanced(masses, dt, parts)
+        """The masses after an implicit Euler step over one part of `dt`, and the visits during it."""
         rate = parts / dt
-        visits = self._hops.visits(masses + self._gains(masses) / rate, rate)
+        if dt * self._leaving.max() > 1:
+            visits = self.visits(masses, rate)
+        else:
+            visits = self._hops.visits(masses + self._gains(masses) / rate, rate)
         return self.masses_of(rate * visits), visits
+
+    def _euler(
+        self, masses: np.ndarray, added: np.ndarray | float, dt: float, parts: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise for all the parts."""
+        all_visits = np.zeros(len(masses))
+        for _ in range(parts):
+            masses, visits = self._advanced(masses + added / parts, dt, parts)
+            all_visits += visits
+        return masses, all_visits
+
+    def step(
+        self, masses: np.ndarray, added: np.ndarray | float, dt: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By Euler steps, which can take the jumps explicitly. Their error shows in what halving one changes."""
+        moved, visits = zip(*(self._euler(masses, added, dt, parts) for parts in EXTRAPOLATION), strict=True)
+        weights = np.array(list(EXTRAPOLATION.values()))
+        return weights @ moved, weights @ visits, moved[1] - moved[0]
 
     def outflow(self, visits: np.ndarray) -> np.ndarray:
         flow = self._jumping_out(self.masses_of(visits))

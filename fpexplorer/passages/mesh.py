@@ -42,6 +42,19 @@ def shared_out(x: np.ndarray, weights: np.ndarray, nodes: np.ndarray) -> np.ndar
     return np.bincount(below, weights - above, len(nodes)) + np.bincount(below + 1, above, len(nodes))
 
 
+def _heights(masses: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Of the density, linear between the nodes, that would be shared out into these masses.
+
+    Sharing moves the mass h Δρ/6 downhill across each cell, and would widen the law at every switch of an exit. That is
+    moved back first, but no more than leaves each node some.
+    """
+    widths = np.diff(nodes)
+    rooms = np.convolve(widths, [0.5, 0.5])
+    most = np.minimum(masses[1:], masses[:-1]).clip(0) / 2
+    moves = (widths * np.diff(masses / rooms) / 6).clip(-most, most)
+    return (masses - np.diff(moves, prepend=0, append=0)) / rooms
+
+
 def _nodes_on(stretch: Stretch, level: int, crowding: Crowding | None) -> np.ndarray:
     x, (geometric, even) = stretch.plain_mesh(level)
     shares = geometric + even + (geometric if crowding is None else np.interp(x, *crowding))
@@ -113,8 +126,9 @@ class Mesh:
         places = []
         weights = []
         for stretch, nodes, own in zip(self.stretches, self.placed(t), self.by_stretch(masses), strict=True):
-            heights = np.zeros(len(nodes))
-            heights[stretch.kept] = own / np.convolve(np.diff(nodes), [0.5, 0.5])[stretch.kept]
+            at_nodes = np.zeros(len(nodes))
+            at_nodes[stretch.kept] = own
+            heights = _heights(at_nodes, nodes)
             places.append(np.interp((np.arange(PARTS * (len(nodes) - 1)) + 0.5) / PARTS, np.arange(len(nodes)), nodes))
             weights.append(np.interp(places[-1], nodes, heights) * np.diff(nodes).repeat(PARTS) / PARTS)
         return self.folded(np.concatenate(places)), np.concatenate(weights)

@@ -18,12 +18,13 @@ from fpexplorer.paths.forcing import abrupt_times
 from fpexplorer.paths.timeline import merged
 from fpexplorer.work import checkpoint
 
-STEP_TOLERANCE = 0.016  # of an Euler step's error on the coarsest level. A quarter of it halves the steps
+STEP_TOLERANCE = 0.016  # of a first-order step's error on the coarsest level. A quarter of it halves the steps
 LEAP = 16  # times as long as the last may a step be, if its error was next to nothing
 LEAST_STEPS = 24  # within a finite span, on the coarsest level
 STEPS_PER_SWEEP = 4  # more, each time that an exit moves across its whole range or the core
 FROZEN_STEPS = 6  # of those steps share one table of jumps with random sizes, which is costly to fill
-STEP_SECONDS = (120e-6, 140e-9)  # nominal: a step's fixed part, and its part per node
+STEP_SECONDS = (72e-6, 84e-9)  # nominal: a step's fixed part, and its part per node
+JUMPING_COST = 5 / 3  # times as much with jumps, whose steps take more solves
 DENSE_SECONDS = 5e-9  # and with jumps, its part per pair of nodes
 VARYING_COST = 3  # times as much, if each step has coefficients of its own
 FOLLOWED = 1e-9  # the share of survivors at which the steps end
@@ -60,6 +61,7 @@ def _goals(mesh: Mesh, level: int) -> np.ndarray:
 def _step_seconds(mesh: Mesh) -> float:
     nodes = sum(map(len, mesh.nodes))
     seconds = (STEP_SECONDS[0] + STEP_SECONDS[1] * nodes) * (VARYING_COST if mesh.varies else 1)
+    seconds *= JUMPING_COST if mesh.equation.jumps else 1
     return seconds + (seconds + DENSE_SECONDS * nodes**2) * len(mesh.equation.jumps)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from fpexplorer.passages.chain import Chain, Unsuited
-from fpexplorer.passages.spans import INSTANT, Span, StopLevel
+from fpexplorer.passages.spans import INSTANT, TABULATED_TIMES, Span, StopLevel
 from fpexplorer.passages.stop_ends import SCANNED, StopEnds
 from fpexplorer.paths.exits import exits_of
 from fpexplorer.paths.stepping import STOP
@@ -56,6 +56,15 @@ def quantile(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndar
     return np.quantile(x, shares, weights=weights.clip(0), method="inverted_cdf")
 
 
+def _course(wall: Absorbing, span: Span) -> Callable[[np.ndarray], np.ndarray] | None:
+    """None if the wall stands still for this span, as one that only leaps does. One chain then serves every step."""
+
+    def course(times: np.ndarray) -> np.ndarray:
+        return np.ravel(wall.place_at(torch.from_numpy(times)[None]))
+
+    return course if wall.motion and np.ptp(course(np.linspace(*span, TABULATED_TIMES))) != 0 else None
+
+
 def _ends_round(level: StopLevel, centre: float) -> tuple[Span, list[End]]:
     """The ends, and the span for which they last. A side that nothing bounds is at infinity."""
     equation = level.equation
@@ -72,9 +81,10 @@ def _ends_round(level: StopLevel, centre: float) -> tuple[Span, list[End]]:
             return End(-SIDES[k] * np.inf, open=True)
         if not isinstance(wall, Absorbing):
             return End(wall.place, wall=wall)
-        course = (lambda t: np.ravel(wall.place_at(torch.from_numpy(t)[None]))) if wall.motion else None
         place = domain.bounds_at(level.span.first)[k].item()
-        return End(place, numbers.index(wall.exit_numbers()[0]), leaks=True, wall=wall, course=course)
+        return End(
+            place, numbers.index(wall.exit_numbers()[0]), leaks=True, wall=wall, course=_course(wall, level.span)
+        )
 
     return stop.span if stop else level.span, [end(0), end(1)]
 

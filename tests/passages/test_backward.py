@@ -170,6 +170,13 @@ def test_an_exit_that_moves_in_no_time_needs_no_path(keys, truths):
     needs_no_path("dx = dW", 0, keys | {"t_end": 2}, truths)
 
 
+@pytest.mark.parametrize(
+    "keys", [{"stop": "x > 1 and sin(75 t) > 0"}, {"domain": absorbing(high="1.2 + 0.2 sign(sin(75 t))")}]
+)
+def test_an_exit_that_switches_dozens_of_times_needs_no_path(keys):
+    needs_no_path("dx = dW", 0, keys | {"t_end": 2}, MARTINGALES)
+
+
 def test_a_region_that_comes_and_goes_between_two_scans_takes_its_paths():
     fleeting = untrained("dx = dW", 0, t_end=2, stop="x^2 + ((t - 1.00012)/0.0001)^2 < 0.01")
     assert within_a_moment(-0.1, 0.1, 1e-12) < 1 - fleeting.survival(2) < within_a_moment(-0.1, 0.1, 2e-5)

@@ -189,6 +189,7 @@ def test_a_wait_that_no_path_could_sit_through_is_solved_roughly_and_says_so():
     law = BestPassages(problem.equation, 0).law
     assert covers(law.mean(at_stops(problem, "t")), shot_interval(8), 0.05 * shot_interval(8))
     assert "solved only to about" in law.doubt
+    assert "solved only to about" in BestPassages(problem.equation, 0).rate.doubt
 
 
 @pytest.mark.parametrize(
