@@ -152,7 +152,9 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
             awkward = not equation.additive or equation.oblique or wall in domain.absorbing_walls
             step = step.minimum((AWKWARD_WALL_SHARE if awkward else PLAIN_WALL_SHARE) * time)
             if equation.dimension > 1 and wall not in domain.absorbing_walls:  # the others may turn it meanwhile
-                step = step.minimum(PLAIN_WALL_SHARE * crossing_time(own_room, equation.drift(x, t)[:, wall.rows].abs()))
+                step = step.minimum(
+                    PLAIN_WALL_SHARE * crossing_time(own_room, equation.drift(x, t)[:, wall.rows].abs())
+                )
     if equation.stop_level is not None:
         level, variances = level_variance(equation, x, t, noise)
         width, away = torch.std_mean(level, -1, keepdim=True)

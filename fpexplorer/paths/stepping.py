@@ -162,7 +162,8 @@ class Stepper(Scheme):
         if self.equation.additive or self.implicit or self._early_walls:
             return noise, noise.times(dw)
         usual = dw.sign() * (dt / 2) ** 0.5
-        away = noise.times(usual)
+        room = halfway.abs().add_(self.spread) / 2  # farther off, a noise that grows quickly says nothing of this one
+        away = noise.times(usual).clamp(-room, room)
         ahead, behind = (self.equation.noise(self._inside(x), t).values for x in (halfway + away, halfway - away))
         noise = replace(noise, values=(ahead + behind) / 2)
         skew = replace(noise, values=ahead - behind).times(usual * (dw * dw / dt - 1) / 2)

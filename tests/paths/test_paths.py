@@ -181,6 +181,8 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
         ("dx = 1/x dt + dW", {"t_end": 1, "initial": {"mean": -2}}, {(Reflecting, HIGH, 0)}),
         ("dx = -x/(1 - x^2/9) dt + dW", {}, {(Reflecting, LOW, -3), (Reflecting, HIGH, 3)}),
         ("dx = (1/(x - y) - x) dt + dW1; dy = (1/(y - x) - y) dt + dW2", {"initial": {"mean": [1, -1]}}, set()),
+        ("dx = (mean(x) - x) dt + x dW", {"dimension": 4, "initial": {"mean": 1}}, {(Unreachable, LOW, 0)}),
+        ("dx = (y - x) dt + x dW1; dy = (x - y - 1) dt + y dW2", {"initial": {"mean": 1}}, set()),
         ("dx = 1000 (3e-9 - x) dt + 1e-7 dW", {}, set()),
         ("dx = (5 - x^3) dt + 1e-4 dW", {}, set()),
         ("dx = (300 - y) dt\ndy = (x - y) dt + dW", {}, set()),

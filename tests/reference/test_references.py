@@ -288,3 +288,8 @@ def test_the_weak_residuals_do_not_object_to_a_thin_cloud_on_a_curved_way():
     residuals = Residuals(equation)
     stepped(equation, 1 + 1e-5 * points(16).reshape(1, 1, -1), 0.02, 50, residuals=residuals)
     assert residuals.hold
+
+
+def test_the_weak_residuals_do_not_object_to_paths_that_run_round_a_circle():
+    tilted_pendulum = Problem("dx = v dt; dv = (0.5 - 0.4 v - sin(x)) dt + 0.6 dW", domain={"x": TURN})
+    assert not steady_simulation(SteadySurvey(tilted_pendulum.equation)).doubt

@@ -325,3 +325,9 @@ def test_noise_that_grows_exponentially_is_no_runaway(seed):
 def test_paths_that_diffuse_to_where_the_drift_is_undefined_are_not_said_to_run_away():
     with pytest.raises(fp.ProblemError, match="log"):
         fp.solve(line("-log(x)", initial={"mean": 1}))
+
+
+@slow
+def test_a_swimmer_gathers_at_the_walls_of_a_channel():
+    walls = {"y": {"low": -1, "high": 1}, "a": TURN}
+    assert fp.solve(fp.Problem("dy = sin(a) dt + 0.2 dW1; da = 0.7 dW2", domain=walls)).check().verdict == "accurate"

@@ -188,7 +188,9 @@ def _with(domain: Domain, walls: list[Boundary]) -> Domain:
     return replace(domain, boundaries=grouped([*domain.boundaries, *walls]))
 
 
-def _walls_that_hold_together(domain: Domain, prober: Prober, rows: list[int], side: int, place: float) -> list[Boundary]:
+def _walls_that_hold_together(
+    domain: Domain, prober: Prober, rows: list[int], side: int, place: float
+) -> list[Boundary]:
     """A wall may rest on others, as an integral's on its positive rate, or an island's on those that send it migrants.
 
     So all are supposed at first, and those that fail even then are dropped, until the rest bear each other out.

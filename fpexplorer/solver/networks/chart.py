@@ -27,9 +27,9 @@ CROWDED_SCALE = 1.5  # over which that logarithm stays straight
 
 def _asinh(z: Tensor) -> Tensor:
     """torch's own is not vectorised, and takes three times as long."""
-    size = z.abs()
-    inverse = size.reciprocal()
-    return (size + size / (inverse + (1 + inverse * inverse).sqrt())).log1p().copysign(z)
+    sign = z.new_ones(()).copysign(z.detach())
+    size = (sign * z).clamp(max=1e150)  # whose square is still a number
+    return sign * (size + size.square() / (1 + (1 + size.square()).sqrt())).log1p()
 
 
 @dataclass(frozen=True, eq=False)

@@ -153,7 +153,7 @@ class Fit:
         return self._groups
 
     def _adds_groups(self) -> bool:
-        """After a piece has failed: whether its groups miss even the cloud that they were made from, and can be more."""
+        """After a piece has failed: whether its groups miss even their own cloud, and can be more."""
         while self._untested:
             fresh = self._untested.pop()
             misfit = self._misfit(fresh.piece([fresh.anchor], fresh.anchor.t), [fresh.anchor])
