@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from fpexplorer.passages.stops import NO_EXIT, NODES, Observable, Stops
+from fpexplorer.paths.timeline import subdivided
 
 LATE_TIMES = 200  # at which a law is tabulated, between the end of its simulation and t_end
 DOUBTFUL_SURVIVAL = 0.005  # a larger share that was not followed to its end would show in the verdict
@@ -128,8 +129,7 @@ def passage_distances(law: PassageLaw, other: PassageLaw) -> np.ndarray:
 def stops_on_walls(law: PassageLaw, places: Sequence[float | Callable]) -> Stops:
     """The absorbed paths of one variable, as a quadrature. An exit's place may be a function of time."""
     parts = -(-NODES // len(law.times))
-    steps = (np.arange(parts * (len(law.times) - 1)) + 0.5) / parts
-    times = np.interp(steps, np.arange(len(law.times)), law.times)
+    times = subdivided(law.times, 2 * parts)[1::2]
     found = []
     for exit, (place, absorbed, rate) in enumerate(zip(places, law.absorbed.T, law.tail, strict=True)):
         x = np.zeros(len(times)) + np.ravel(place(torch.from_numpy(times)[None]) if callable(place) else place)

@@ -12,6 +12,7 @@ from fpexplorer.passages.mesh import Mesh
 from fpexplorer.passages.stops import GOLDEN, NO_EXIT, NODES, Stops
 from fpexplorer.passages.stretch import SIDES
 from fpexplorer.paths.exits import exits_of
+from fpexplorer.paths.timeline import subdivided
 
 STEP_PARTS = 4  # rows to a step in the table of a law, which is linear between its rows
 ON_THE_END = 1e-4  # in lengths of the core: how far from an end its projection onto the exit may lie
@@ -30,8 +31,7 @@ def _tabulated(times: np.ndarray, outflows: np.ndarray) -> tuple[np.ndarray, np.
     """Finer times, and what has left by each."""
     middles = (np.arange(STEP_PARTS)[:, None] + 0.5) / STEP_PARTS - 0.5
     parts = np.concatenate(outflows[:, None] * (1 + _tilts(times, outflows)[:, None] * middles)) / STEP_PARTS
-    finer = np.interp(np.arange(len(parts) + 1) / STEP_PARTS, np.arange(len(times)), times)
-    return finer, np.r_[0 * parts[:1], parts.cumsum(0)]
+    return subdivided(times, STEP_PARTS), np.r_[0 * parts[:1], parts.cumsum(0)]
 
 
 class Leg(NamedTuple):

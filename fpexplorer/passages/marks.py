@@ -12,7 +12,7 @@ from torch import Tensor
 from fpexplorer.problem.evaluation.coefficients import Inputs
 from fpexplorer.problem.evaluation.jumps import Jumps, Landings, Poisson, Stable
 
-STABLE_DECADES = 20.0  # of the lengths of stable jumps, from a part of the finest cell to beyond the mesh
+TABULATED_DECADES = 20.0  # of the lengths of stable jumps, from a part of the finest cell to beyond the mesh
 REACH = 8.2  # in a mark's normal score, beyond which its quantile is lost in rounding
 FULL_NODES = 2048  # with fewer, that reach is held back, so that refinement shows what the rarest jumps do
 HELD_BACK = 0.25  # for each halving of the nodes, which cuts off seven times as much of the tail
@@ -46,7 +46,7 @@ def in_order(term: Jumps, x: Tensor, inputs: Inputs, finest: Tensor, nodes: int)
     The way between two scores is shared out by how near its sizes are to theirs, so a size may change abruptly.
     """
     if isinstance(term, Stable):
-        return term.landings(x, inputs, finest, nodes, STABLE_DECADES)
+        return term.landings(x, inputs, finest, nodes, TABULATED_DECADES)
     if not (isinstance(term, Poisson) and term.marks):
         return term.landings(x, inputs, finest, nodes)
     point = x[:, [x.shape[1] // 2]]

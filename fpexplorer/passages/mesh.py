@@ -11,6 +11,7 @@ from fpexplorer.passages.chain import Chain, Unsuited
 from fpexplorer.passages.spans import Span
 from fpexplorer.passages.stretch import End, Stretch
 from fpexplorer.paths.exits import exits_of
+from fpexplorer.paths.timeline import subdivided
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Unreachable
 
@@ -129,7 +130,7 @@ class Mesh:
             at_nodes = np.zeros(len(nodes))
             at_nodes[stretch.kept] = own
             heights = _heights(at_nodes, nodes)
-            places.append(np.interp((np.arange(PARTS * (len(nodes) - 1)) + 0.5) / PARTS, np.arange(len(nodes)), nodes))
+            places.append(subdivided(nodes, 2 * PARTS)[1::2])
             weights.append(np.interp(places[-1], nodes, heights) * np.diff(nodes).repeat(PARTS) / PARTS)
         return self.folded(np.concatenate(places)), np.concatenate(weights)
 

@@ -15,7 +15,7 @@ from fpexplorer.passages.mesh import Crowding, Mesh, Misfit, holding, shared_out
 from fpexplorer.passages.spans import TABULATED_TIMES
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.paths.forcing import abrupt_times
-from fpexplorer.paths.timeline import merged
+from fpexplorer.paths.timeline import merged, subdivided
 from fpexplorer.work import checkpoint
 
 STEP_TOLERANCE = 0.016  # of a first-order step's error on the coarsest level. A quarter of it halves the steps
@@ -55,7 +55,7 @@ def _goals(mesh: Mesh, level: int) -> np.ndarray:
             clock[1:] += STEPS_PER_SWEEP * moves.cumsum() / max(mesh.stretches[0].length, np.ptp(end.place_at(ticks)))
     times = np.interp(np.linspace(0, clock[-1], round(clock[-1]) + 1), clock, ticks)
     times = merged(abrupt_times(mesh.equation).clip(*span), times)
-    return np.interp(np.arange(1, (len(times) - 1) * 2**level + 1) / 2**level, np.arange(len(times)), times)
+    return subdivided(times, 2**level)[1:]
 
 
 def _step_seconds(mesh: Mesh) -> float:
@@ -76,6 +76,8 @@ def _require_near(mesh: Mesh, visits: np.ndarray) -> None:
 
 def _may_return(mesh: Mesh, chain: Chain, escaped: np.ndarray) -> bool:
     """Whether some of the paths that have escaped through the ends would, from so far out, still reach an exit."""
+    if not escaped.any():
+        return False
     far_out = np.sum([share * mesh.far_out(k) / max(mesh.far_out(k).sum(), 1) for k, share in enumerate(escaped)], 0)
     return bool((chain.outflow(chain.visits(far_out)).sum(-1) @ mesh.to_exits).sum() > CUT_OFF)
 

@@ -9,6 +9,7 @@ import torch
 from fpexplorer.passages.chain import Unsuited
 from fpexplorer.passages.spans import BISECTIONS, CERTAIN, INSTANT, TABULATED_TIMES, Span, StopLevel
 from fpexplorer.paths.forcing import abrupt_times
+from fpexplorer.paths.timeline import subdivided
 from fpexplorer.problem.evaluation.equation import Equation
 
 SCANNED = np.geomspace(1e-12, 1e12, 20_000)  # distances at which a stop condition and the coefficients are looked at
@@ -158,7 +159,7 @@ class StopEnds:
         self.holds = scans[0].holds
         scanned = [scan.t for scan in scans]
         abrupt = np.r_[scanned[0], abrupt_times(level.equation)].clip(scanned[0], scanned[-1])
-        finer = np.interp(np.arange(PARTS * len(abrupt)) / PARTS, np.arange(len(abrupt)), abrupt)
+        finer = subdivided(abrupt, PARTS)
         self.times = np.unique(np.r_[scanned, finer, np.linspace(scanned[0], scanned[-1], TABULATED_TIMES)])
         points = np.array([[scan.inner, *scan.outer] for scan in scans])
         inside, *outer = (np.interp(self.times, scanned, column)[:, None] for column in points.T)

@@ -83,6 +83,11 @@ def merged(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.union1d(times[apart > 1e-9 * times], wanted)
 
 
+def subdivided(edges: np.ndarray, parts: int) -> np.ndarray:
+    """With each gap between these times or places cut into equal parts."""
+    return np.interp(np.arange(parts * (len(edges) - 1) + 1) / parts, np.arange(len(edges)), edges)
+
+
 def _advance(ensemble: Ensemble, dt: float, implicit: bool) -> None:
     """A step in which paths leave the numbers is taken again in ever more pieces, before that is believed."""
     before = ensemble.x, ensemble.t, ensemble.log_survival, ensemble.replaced

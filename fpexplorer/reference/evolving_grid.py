@@ -11,6 +11,7 @@ from fpexplorer.passages.law import PassageLaw, stops_on_walls
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.paths.exits import exits_of, wall_places
 from fpexplorer.paths.forcing import wall_may_leap
+from fpexplorer.paths.timeline import subdivided
 from fpexplorer.reference import volumes
 from fpexplorer.reference.axes import OPEN_MASS, Axis, axis_for, rim_mass
 from fpexplorer.reference.laws import cloud_size, start_law
@@ -117,7 +118,7 @@ class Evolution:
             return stops
         table = self.table(1.0)
         edges = table.edges[0]
-        x = middles(np.interp(np.arange(PARTS * self.cells + 1) / PARTS, np.arange(len(edges)), edges))
+        x = middles(subdivided(edges, PARTS))
         weights = table.masses.repeat(PARTS) * self.survival(1.0) / PARTS
         return Stops.joined(stops, Stops.of(self._plan.t_end, NO_EXIT, x[:, None], weights))
 

@@ -10,6 +10,7 @@ from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from fpexplorer.paths.exits import exits_of, resets
+from fpexplorer.paths.timeline import subdivided
 from fpexplorer.problem import Equation
 from fpexplorer.problem.stated.boundaries import HIGH, LOW, Edge
 from fpexplorer.reference.table import cell_volumes, mesh, middles, shared_out
@@ -169,7 +170,7 @@ def operator(
     fullness = np.ones(index.size)
     for i, axis in enumerate(edges):
         cells = index.swapaxes(0, i).reshape(len(axis) - 1, -1)
-        nodes = np.interp(np.arange(2 * len(axis) - 1) / 2, np.arange(len(axis)), axis)
+        nodes = subdivided(axis, 2)
         drift, diffusion = _coefficients(equation, [nodes if k == i else c for k, c in enumerate(centres)], t, i)
         if speeds is not None:
             drift = drift - np.interp(nodes, axis, speeds)[:, None]
