@@ -22,6 +22,7 @@ EARLY = np.geomspace(1e-5, 1 / 64, 24)  # shares of t_end. Up to the last, each 
 STEPS_PER_CHOICE = 16
 WALL_STEPS = 4000  # the most that a wall may ask for: a cloud that leaves a point on it would ask for ever more
 MOVED = 0.006  # spreads, beyond chance, by which halving the steps may move the cloud. In KS that is 0.4 times as much
+CLEAN = 0.25  # of that move: below it, the steps so far are taken to be short enough
 WAVE_NUMBERS = (1.0, 3.0)  # in inverse spreads, of the waves that measure it
 KNOTS = 64  # quantiles, between which a rank is interpolated
 DIED_OUT = 1e-100  # a smaller value is 0 but for rounding, which must not rank it
@@ -52,9 +53,9 @@ class Schedule:
         first = int(np.searchsorted(self.times, t, "right")) - 1
         return Schedule(self.times[first:], self.implicit[first:])
 
-    def halved(self, steps: int | None = None) -> "Schedule":
-        """With its first `steps` steps, or all, cut in two."""
-        return self.including(((self.times[1:] + self.times[:-1]) / 2)[:steps])
+    def halved(self, steps: int | None = None, first: int = 0) -> "Schedule":
+        """With its first `steps` steps, or all, cut in two. Those before the `first` stay whole."""
+        return self.including(((self.times[1:] + self.times[:-1]) / 2)[first:steps])
 
     def seconds(self, equation: Equation, paths: int) -> float:
         """The nominal time that this many paths take."""
@@ -224,16 +225,21 @@ def plan_steps(
     x = x[..., : max(affordable, clouds.PROBED_PATHS // 4)] if settings > 1 else x
     until = np.inf
     worst = 0.0
+    allowed = MOVED / strictness
     for _ in range(0 if equation.absorbs or equation.jumps else MOST_HALVINGS):
         if 2 * len(schedule.times) > most or not until:
             break
         coarse, fine = (Ensemble(equation, x, random, effort) for _ in range(2))
         moves = _moves(coarse, fine, schedule, until)
-        count = max((steps for steps, move in moves.items() if move > MOVED / strictness), default=0)
+        if not (wrong := [steps for steps, move in moves.items() if move > allowed]):
+            break
         # Halving divides the error by 2, or by up to 4 if it did so last time. Only a larger one needs another test.
-        before, worst = worst, max([MOVED, *moves.values()])
+        before, worst = worst, max(moves.values())
         gain = np.clip(before / worst, 2, 4)
-        unsure = max((steps for steps, move in moves.items() if move > gain * MOVED / strictness), default=0)
-        until = schedule.times[unsure]
-        schedule = schedule.halved(count) if count else schedule
+        unsure = max((steps for steps, move in moves.items() if move > gain * allowed), default=0)
+        # Steps before the error shows stay whole, unless that has failed to halve it. Another test follows.
+        clean = [0, 0, *(steps for steps, move in moves.items() if steps < wrong[0] and move < CLEAN * allowed)]
+        first = 0 if 0 < before < 2 * worst else clean[-2]
+        until = schedule.times[wrong[-1] if first else unsure]
+        schedule = schedule.halved(wrong[-1], first)
     return schedule, previews

@@ -152,6 +152,15 @@ def test_only_the_steps_of_a_transient_are_refined():
     assert np.diff(times[times > 50]).min() > 4 * np.diff(times[times < 5]).max()
 
 
+def test_an_error_that_shows_late_shortens_only_the_late_steps():
+    """The epidemic's last infections die away faster than a long implicit step can follow."""
+    text = "dS = -0.5 S I dt - 0.15 S I dW; dL = (0.5 S I - L/4) dt + 0.15 S I dW; dI = (L/4 - I/6) dt"
+    equation = fp.Problem(text, t_end=100, initial={"mean": [0.99, 0, 0.01]}).equation
+    usual, lax = (timeline.plan_steps(equation, 1, seeded(), 32_768, strictness)[0].times for strictness in (1, 1e-9))
+    assert (usual < 40).sum() == (lax < 40).sum()
+    assert (usual > 80).sum() > 2 * (lax > 80).sum()
+
+
 def test_a_jump_in_time_is_pinned_down_and_a_gentle_forcing_is_not():
     jumps = abrupt_times(line("-x", "1 + heaviside(t - 0.7)", t_end=3, initial=POINT).equation)
     assert np.sort(np.abs(jumps - 0.7))[1] < 1e-4

@@ -143,7 +143,7 @@ class Chart:
     def _logarithm(self, x: Tensor) -> Tensor:
         u = torch.where(self.logarithmic, 0, x) if self._log_walls else x
         for side, gap in self._gaps(x):
-            u = u.add(gap.log().nan_to_num(0, 0, 0), alpha=side)
+            u = u.add(gap.nan_to_num(1, 1, 1).log(), alpha=side)
         return u
 
     def __call__(self, x: Tensor) -> Tensor:
