@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,9 +37,16 @@ STRAY = 10.0  # below the usual log-density
 HELD_BACK = 8  # one path in so many
 UNFITTED = "The network did not fit the simulated paths within its budget. Raise budget to go on."
 
+Item = TypeVar("Item")
+
 
 def suits_mixture(task: Task, most_dimensions: int = MOST_DIMENSIONS) -> bool:
     return task.equation.dimension <= most_dimensions and int(task.chart.folded.sum()) <= MOST_FOLDED
+
+
+def evenly_picked(items: list[Item], most: int) -> list[Item]:
+    """The first, the last, and others evenly between them."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def held_back(task: Task, cloud: Cloud) -> tuple[Cloud, Cloud]:

@@ -21,7 +21,7 @@ from fpexplorer.solver.networks.polynomials import lagrange_weights
 from fpexplorer.solver.networks.riding import Piece
 from fpexplorer.solver.tuned import agreement, groups
 from fpexplorer.solver.tuned.evolving_pilot import EvolvingPilot
-from fpexplorer.solver.tuned.fitting import UNFITTED
+from fpexplorer.solver.tuned.fitting import UNFITTED, evenly_picked
 from fpexplorer.solver.tuned.pieces import ChartedCloud, Groups, faded
 from fpexplorer.solver.tuned.reweighting import ResidualMeter
 from fpexplorer.solver.tuned.task import Result, Task, Training, Update
@@ -48,10 +48,6 @@ class Attempt(NamedTuple):
     steps: int
 
 
-def _knots(span: list[ChartedCloud]) -> list[ChartedCloud]:
-    return [span[i] for i in np.unique(np.linspace(0, len(span) - 1, KNOTS).round().astype(int))]
-
-
 def _tested_gaps(span: list[ChartedCloud], knots: list[ChartedCloud]) -> list[list[ChartedCloud]]:
     """The last gap between two knots, where the groups have blurred most, and the first, since a polynomial errs
     most at its ends. If the knots are uneven, all gaps.
@@ -64,7 +60,7 @@ def _tested_gaps(span: list[ChartedCloud], knots: list[ChartedCloud]) -> list[li
 
 def _centre_strays(span: list[ChartedCloud], tolerance: float) -> bool:
     """Whether the cloud's centre leaves the polynomial through the knots. That is far cheaper to see than a misfit."""
-    knots = _knots(span)
+    knots = evenly_picked(span, KNOTS)
     weights = np.array([lagrange_weights([knot.t for knot in knots], moment.t) for moment in span])
     centres, spreads = (torch.cat([getattr(moment, name) for moment in span], 1) for name in ("centre", "spread"))
     guesses = torch.cat([knot.centre for knot in knots], 1) @ torch.as_tensor(weights.T)
@@ -167,7 +163,7 @@ class Fit:
 
     def _riding(self, span: list[ChartedCloud]) -> Attempt:
         """With the groups of the last piece if they still serve. A short piece has knots beyond its end."""
-        knots = _knots(span if len(span) >= KNOTS else self._ahead(KNOTS - 1))
+        knots = evenly_picked(span if len(span) >= KNOTS else self._ahead(KNOTS - 1), KNOTS)
         gaps = _tested_gaps(span, knots)
         if self._groups is not None and self._groups.anchor is not span[0]:
             piece = self._groups.piece(knots, span[-1].t)
@@ -178,7 +174,7 @@ class Fit:
 
     def _fading(self, span: list[ChartedCloud]) -> Attempt:
         last = self._fresh_groups(span[-1])
-        knots = _knots(span)
+        knots = evenly_picked(span, KNOTS)
         piece = faded(self._anchored(), last, knots)
         gaps = [span, *_tested_gaps(span, knots)]  # the two mixtures blur each other most in the middle of the span
         misfit = self._misfit(piece, map(self._middle, gaps))
