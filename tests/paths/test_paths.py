@@ -191,6 +191,7 @@ def test_a_particle_that_crosses_a_wall_and_returns_within_a_step_is_absorbed():
         ("dx = -x/(1 - x^2/9) dt + dW", {}, {(Reflecting, LOW, -3), (Reflecting, HIGH, 3)}),
         ("dx = (1/(x - y) - x) dt + dW1; dy = (1/(y - x) - y) dt + dW2", {"initial": {"mean": [1, -1]}}, set()),
         ("dx = (mean(x) - x) dt + x dW", {"dimension": 4, "initial": {"mean": 1}}, {(Unreachable, LOW, 0)}),
+        ("dx = (mean(x) - x^3) dt + x dW", {"dimension": 4}, set()),
         ("dx = (y - x) dt + x dW1; dy = (x - y - 1) dt + y dW2", {"initial": {"mean": 1}}, set()),
         ("dx = 1000 (3e-9 - x) dt + 1e-7 dW", {}, set()),
         ("dx = (5 - x^3) dt + 1e-4 dW", {}, set()),

@@ -188,17 +188,21 @@ def _with(domain: Domain, walls: list[Boundary]) -> Domain:
     return replace(domain, boundaries=grouped([*domain.boundaries, *walls]))
 
 
-def _walls_that_hold_together(
-    domain: Domain, prober: Prober, rows: list[int], side: int, place: float
-) -> list[Boundary]:
+def _walls_that_hold(domain: Domain, prober: Prober, rows: list[int], side: int, place: float) -> list[Boundary]:
     """A wall may rest on others, as an integral's on its positive rate, or an island's on those that send it migrants.
 
     So all are supposed at first, and those that fail even then are dropped, until the rest bear each other out.
+    Without a start one must hold by itself, or the other side might do as well.
     """
-    supposed = _with(domain, [Reflecting((row,), side, place) for row in rows])
-    walls = prober.walls(supposed, rows, side, place, declared=False) + prober.poles(supposed, rows, side, place)
+
+    def found_in(supposed: Domain) -> list[Boundary]:
+        return prober.walls(supposed, rows, side, place, declared=False) + prober.poles(supposed, rows, side, place)
+
+    if not rows or (prober.starts is None and not found_in(domain)):
+        return []
+    walls = found_in(_with(domain, [Reflecting((row,), side, place) for row in rows]))
     held = sorted(wall.variables[0] for wall in walls)
-    return walls if held == rows or not held else _walls_that_hold_together(domain, prober, held, side, place)
+    return walls if held == rows else _walls_that_hold(domain, prober, held, side, place)
 
 
 def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
@@ -209,8 +213,8 @@ def with_natural_walls(domain: Domain, prober: Prober) -> Domain:
             domain = _with(domain, prober.resting_walls(domain, rows, side))
     for side, place in CANDIDATES:
         opposite = domain.high if side == LOW else domain.low
-        if rows := [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]:
-            domain = _with(domain, _walls_that_hold_together(domain, prober, rows, side, place))
+        rows = [row for row in _open_rows(domain, side) if (opposite[row] - place) * side > 0]
+        domain = _with(domain, _walls_that_hold(domain, prober, rows, side, place))
     for side in (LOW, HIGH) if domain.dimension <= MOST_SINGLY else ():
         for row in _open_rows(domain, side):
             domain = _with(domain, prober.nearest_poles(domain, row, side))
