@@ -26,6 +26,19 @@ MODELS = {
         "equations": "dy = sin(a) dt + 0.2 dW1; da = 0.7 dW2",
         "domain": {"y": {"low": -1, "high": 1}, "a": ANGLE},
     },
+    "The Oregonator's stiff cycle": {
+        "equations": "0.04 dx = (x (1 - x) - z (x - 0.01)/(x + 0.01)) dt + 0.02 x dW1; dz = (x - z) dt + 0.02 z dW2",
+        "domain": {"x": POSITIVE, "z": POSITIVE},
+    },
+    "Bloch's vector in a noisy field": {
+        "equations": "dx = (y - x/2) dt + 0.7 y dW; dy = (2 z - x - y/2) dt - 0.7 x dW; dz = (-2 y - z - 1) dt;"
+        "x(0) = 0; y(0) = 0; z(0) = -1; 0 < t < 5"
+    },
+    "Bouchaud and Mézard's wealth": {
+        "equations": "dx = 0.5 (mean(x) - x) dt + 0.5 x dW; 0 < t < 5",
+        "dimension": 12,
+        "initial": {"mean": 1},
+    },
     "Kubo's oscillator, with a noisy frequency": {
         "equations": "dx = (w y - 0.1 x) dt; dy = (-w x - 0.1 y) dt; dw = (3 - w) dt + 0.5 dW;"
         "x(0) = 1; y(0) = 0; w(0) = 3; 0 < t < 10"
@@ -38,11 +51,6 @@ MODELS = {
         "equations": "dx = ((roll(x, -1) - roll(x, 2)) roll(x, 1) - x + 8) dt + dW; 0 < t < 3",
         "dimension": 10,
         "initial": {"mean": 8},
-    },
-    "Bouchaud and Mézard's wealth": {
-        "equations": "dx = 0.5 (mean(x) - x) dt + 0.5 x dW; 0 < t < 5",
-        "dimension": 12,
-        "initial": {"mean": 1},
     },
 }
 

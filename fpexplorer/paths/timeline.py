@@ -22,7 +22,7 @@ EARLY = np.geomspace(1e-5, 1 / 64, 24)  # shares of t_end. Up to the last, each 
 STEPS_PER_CHOICE = 16
 WALL_STEPS = 4000  # the most that a wall may ask for: a cloud that leaves a point on it would ask for ever more
 MOVED = 0.006  # spreads, beyond chance, by which halving the steps may move the cloud. In KS that is 0.4 times as much
-CLEAN = 0.25  # of that move: below it, the steps so far are taken to be short enough
+CLEAN = 0.25  # of that move: a larger one shows that an error has been building up
 WAVE_NUMBERS = (1.0, 3.0)  # in inverse spreads, of the waves that measure it
 KNOTS = 64  # quantiles, between which a rank is interpolated
 DIED_OUT = 1e-100  # a smaller value is 0 but for rounding, which must not rank it
@@ -237,9 +237,10 @@ def plan_steps(
         before, worst = worst, max(moves.values())
         gain = np.clip(before / worst, 2, 4)
         unsure = max((steps for steps, move in moves.items() if move > gain * allowed), default=0)
-        # Steps before the error shows stay whole, unless that has failed to halve it. Another test follows.
-        clean = [0, 0, *(steps for steps, move in moves.items() if steps < wrong[0] and move < CLEAN * allowed)]
-        first = 0 if 0 < before < 2 * worst else clean[-2]
+        # An error that appears all at once spares the steps before it, unless that has failed to halve it.
+        earlier = [steps for steps in moves if steps < wrong[0]]
+        sudden = len(earlier) > 1 and moves[earlier[-1]] < CLEAN * allowed and not 0 < before < 2 * worst
+        first = earlier[-2] if sudden else 0
         until = schedule.times[wrong[-1] if first else unsure]
         schedule = schedule.halved(wrong[-1], first)
     return schedule, previews

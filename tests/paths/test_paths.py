@@ -161,6 +161,12 @@ def test_an_error_that_shows_late_shortens_only_the_late_steps():
     assert (usual > 80).sum() > 2 * (lax > 80).sum()
 
 
+def test_an_error_that_builds_up_shortens_the_early_steps_too():
+    equation = fp.Problem("dx = x (x/0.3 - 1) (1 - x) dt + 0.15 x dW; x(0) = 0.32; 0 < t < 30").equation
+    usual, lax = (timeline.plan_steps(equation, 1, seeded(), 32_768, strictness)[0].times for strictness in (1, 1e-9))
+    assert (usual < 3).sum() > 1.9 * (lax < 3).sum()
+
+
 def test_a_jump_in_time_is_pinned_down_and_a_gentle_forcing_is_not():
     jumps = abrupt_times(line("-x", "1 + heaviside(t - 0.7)", t_end=3, initial=POINT).equation)
     assert np.sort(np.abs(jumps - 0.7))[1] < 1e-4
