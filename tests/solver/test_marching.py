@@ -37,7 +37,7 @@ def test_a_law_with_several_scales_is_followed(text):
 @pytest.mark.slow
 def test_with_too_few_components_it_says_that_it_is_unsure(monkeypatch):
     monkeypatch.setattr(marching, "MOST_COMPONENTS", {1: 24})
-    estimate, distance = marched("dx = (0.8 - sin(x)) dt + 0.4 dW; x(0) = 0; 0 < t < 100")
+    estimate, distance = marched("dx = (0.8 - sin(x)) dt + 0.4 dW; x(0) = 0; 0 < t < 160")
     assert estimate > distance / 2 > 0.01
 
 
