@@ -37,9 +37,8 @@ def _partial_fractions() -> list[tuple[complex, np.ndarray]]:
     fractions = []
     for pole, count in ((poles[0].real, 1), (poles[1], 2)):
         step, rough = (np.polyval(top, pole) for top in (NUMERATOR, ROUGHNESS))
-        fractions.append(
-            (pole, -count * np.array([step, step / pole, rough]) / np.polyval(np.polyder(DENOMINATOR), pole))
-        )
+        slope = np.polyval(np.polyder(DENOMINATOR), pole)
+        fractions.append((pole, -count * np.array([step, step / pole, rough]) / slope))
     return fractions
 
 
@@ -120,9 +119,7 @@ class Chain:
         if rate.real > SAFE_PIVOTS * (self.down + self.up).max():
             return (lapack.zgttrf if rate.imag else lapack.dgttrf)(below, rate + downs + ups, above)[:-1]
         pivots = []
-        leaving: complex = (
-            1.0  # the chance that a hop down ends outside the chain, or is cut short, before it comes back
-        )
+        leaving: complex = 1  # the chance that a hop down ends outside the chain, or is cut short, before it returns
         for down, up, linked in zip(downs.tolist(), ups.tolist(), [*self.linked.tolist(), False], strict=True):
             leak = rate + down * leaving
             pivot = leak + up or 1e-300

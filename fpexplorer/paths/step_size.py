@@ -20,7 +20,7 @@ LEAST_FRICTION = 1e-5  # over the rate of turning
 ABRUPT_REACH = 0.15  # the step times the drift's fastest rate, where a crossing or a jump happens within the step
 JUMPS_PER_STEP = (0.25, 0.06)  # of about the cloud's own size: in the open, and near an exit
 FAR_EXIT = 3.0  # in spreads from the middle of the cloud
-NOISE_REACH = 0.04  # the step times the rate at which the noise changes, in which it is only of first order
+NOISE_REACH = 0.04  # the step times the rate at which the noise changes, in which it may be only of first order
 FEEDBACK_REACH = 0.4  # the step times the rate at which the means of a crowd act on each other, which is explicit
 MOST_SHARING = 8.0  # noise that many variables share errs in all at once, which adds up in the radius
 # The step as a share of the time that the noise, or the drift, takes to carry a path across the cloud, near a wall:
@@ -152,9 +152,8 @@ def _wall_step(equation: Equation, x: Tensor, t: float, unit: Tensor) -> Tensor:
             awkward = not equation.additive or equation.oblique or wall in domain.absorbing_walls
             step = step.minimum((AWKWARD_WALL_SHARE if awkward else PLAIN_WALL_SHARE) * time)
             if equation.dimension > 1 and wall not in domain.absorbing_walls:  # the others may turn it meanwhile
-                step = step.minimum(
-                    PLAIN_WALL_SHARE * crossing_time(own_room, equation.drift(x, t)[:, wall.rows].abs())
-                )
+                speeds = equation.drift(x, t)[:, wall.rows].abs()
+                step = step.minimum(PLAIN_WALL_SHARE * crossing_time(own_room, speeds))
     if equation.stop_level is not None:
         level, variances = level_variance(equation, x, t, noise)
         width, away = torch.std_mean(level, -1, keepdim=True)

@@ -2,7 +2,7 @@
 
 The explicit step is the classical Runge-Kutta method along the noise's own way: its stages see the Brownian path at the
 start, the middle and the end. That is of weak order 2 for additive noise, and of order 4 as the noise gets small, so a
-thin cloud keeps its phase. So it is if the noise varies, unless several noises act on each other's size.
+thin cloud keeps its phase. The order 2 also holds for a noise that varies, unless several act on each other's size.
 
 The implicit step is the trapezoidal rule, x′ = x + (b(x) + b(x′)) dt/2 + B dW, solved by Newton's method. It can step
 over motions that are far faster than the step.
