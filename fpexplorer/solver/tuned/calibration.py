@@ -1,9 +1,9 @@
 """Last corrections of the autoregressive network, in which the small errors of its many variables add up.
 
 Likelihood hardly notices if each variable is drawn a percent too wide or too far to one side, but in twenty variables
-the samples are then plainly wrong. So at a dozen times they are given the paths' own centre by a shift of the frame,
-the paths' own radii by the radial layer, and the paths' own roughness, which is the drift's length, by a common factor
-on all widths.
+the samples are then plainly wrong. So at a few times they are given the paths' own centre by a shift of the frame, the
+paths' own radii by the radial layer, and the paths' own roughness, which is the drift's length, by a common factor on
+all widths.
 """
 
 from collections.abc import Sequence
@@ -37,8 +37,8 @@ def _widened(sampler: TunedSampler, amounts: Tensor) -> TunedSampler:
 
 
 def _shifted(sampler: TunedSampler, times: Sequence[float], shifts: Sequence[Tensor]) -> TunedSampler:
-    """With the frames moved by these numbers of spreads (times, dimension, 1), and between them evenly in √t."""
-    between = _interpolated([node.time**0.5 for node in sampler.nodes], [time**0.5 for time in times], shifts)
+    """With the frames moved by these numbers of spreads (times, dimension, 1), and by interpolated ones between."""
+    between = _interpolated([node.time for node in sampler.nodes], times, shifts)
     nodes = [
         replace(node, frame=replace(node.frame, centre=node.frame.centre + shift * node.frame.log_scale.exp()))
         for node, shift in zip(sampler.nodes, between, strict=True)
