@@ -49,7 +49,8 @@ def _lower_half_first(values: Tensor) -> Tensor:
     return torch.as_tensor(rounded.cpu().numpy().argsort(1, kind="stable"))
 
 
-def _gathered(y: Tensor, order: Tensor) -> Tensor:
+def gathered(y: Tensor, order: Tensor) -> Tensor:
+    """The points y (dimension, count) in their groups, with shape (dimension, groups, size)."""
     return y.index_select(1, order.flatten()).unflatten(1, order.shape)
 
 
@@ -58,7 +59,7 @@ def _halved(y: Tensor, groups: int) -> Tensor:
     order = torch.arange(y.shape[1])[None]
     while len(order) < groups:
         checkpoint()
-        points = _gathered(y, order)
+        points = gathered(y, order)
         along = points.mul_(_widest_directions(points)).sum(0)
         order = order.gather(1, _lower_half_first(along)).view(2 * len(order), -1)
     return order
@@ -97,7 +98,7 @@ def grouped(u: Tensor, groups: int, random: torch.Generator, even: bool = False)
     order = _halved(y, groups)
     if len(u) > OVERLAPPING_DIMENSIONS:
         return order, shares
-    points = _gathered(y, order)
+    points = gathered(y, order)
     roots = lower_root(_covariances(points).double()).float()
     moves = OVERLAP * roots @ torch.randn(groups, len(u), order.shape[1], generator=random)
     return order.take(_halved(points.add_(moves.transpose(0, 1)).flatten(1), groups)), shares

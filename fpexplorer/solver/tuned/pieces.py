@@ -127,7 +127,7 @@ class Groups:
         y = moment.y if self._laps is None else moment.y + self._laps / moment.unit.float()
         if len(y) == 1:
             return self._by_rank(y, chosen)
-        points = y.index_select(1, self._order.flatten()).unflatten(1, self._order.shape)
+        points = groups.gathered(y, self._order)
         weights = torch.ones_like(points[0, :1])
         if moment.replaced is not None:
             alive = moment.replaced.flatten() == (0 if self.anchor.replaced is None else self.anchor.replaced.flatten())

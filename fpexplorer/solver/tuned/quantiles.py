@@ -28,7 +28,7 @@ class Quantiles:
 
     def __init__(self, values: Tensor) -> None:
         self._middles, self._spreads = middles_and_spreads(values)
-        self._bins: list[np.ndarray | None] = []  # for each row that is counted, the bins in which its quantiles lie
+        self._bins: dict[int, np.ndarray] = {}  # for each row that is counted, the bins in which its quantiles lie
         self._places: dict[int, np.ndarray] = {}  # for each row that is sorted, the quantiles themselves
         self._shares: list[np.ndarray] = []
         count = values.shape[1]
@@ -36,13 +36,11 @@ class Quantiles:
             counts = self._counts(row, index)
             if counts.max() <= CROWDED * count:
                 below = counts.cumsum()
-                bins = below.searchsorted(LEVELS * count)
-                self._bins.append(bins)
-                self._shares.append(below[bins] / count)
+                self._bins[index] = below.searchsorted(LEVELS * count)
+                self._shares.append(below[self._bins[index]] / count)
             else:
                 ordered = np.sort(row.numpy())
                 self._places[index] = ordered[(LEVELS * count).astype(int)]
-                self._bins.append(None)
                 self._shares.append(ordered.searchsorted(self._places[index], "right") / count)
 
     def _counts(self, row: Tensor, index: int) -> np.ndarray:
@@ -52,9 +50,9 @@ class Quantiles:
         return bins.nan_to_num_(middle, BINS - 1, 0).short().bincount(minlength=BINS).numpy()
 
     def _below(self, row: Tensor, index: int) -> np.ndarray:
-        if (bins := self._bins[index]) is None:
+        if index in self._places:
             return np.sort(row.numpy()).searchsorted(self._places[index], "right") / len(row)
-        return self._counts(row, index).cumsum()[bins] / len(row)
+        return self._counts(row, index).cumsum()[self._bins[index]] / len(row)
 
     def distance(self, values: Tensor) -> float:
         """The largest Kolmogorov-Smirnov distance between a row of these values and its own."""
