@@ -51,11 +51,6 @@ def _combined(weights: np.ndarray, means: list[Tensor]) -> Tensor:
     return torch.stack([float(weight) * mean for weight, mean in zip(weights, means, strict=True)]).sum(0)
 
 
-def _as_distance(gaps: Tensor, trial: Trial) -> float:
-    """About the KS distance between two laws whose waves' means have these gaps."""
-    return float((gaps.abs() / (1 + trial.wave_numbers)).max())
-
-
 class Solved(NamedTuple):
     """A step, with the `error` of its length in tolerances, and its relative weak `residuals`.
 
@@ -140,7 +135,7 @@ class March:
         ]
         masses = [float(w) * s.masses / s.masses.sum(-1, True) for w, s in zip(weights, self._history, strict=True)]
         values = trial.waves.values(chart.fold(self._frames[1].placed(torch.cat(shapes, -1))), trial.state.t)
-        return _as_distance((values @ torch.cat(masses, -1)[..., None])[..., 0], trial) / 4
+        return trial.as_distance((values @ torch.cat(masses, -1)[..., None])[..., 0]) / 4
 
     def _predicted(self, t: float) -> Mixture:
         """The components go on as they were moving, unless they have just been placed anew."""
@@ -181,10 +176,10 @@ class March:
         surprise = (found - _combined(lagrange_weights(times, t, 0), means))[..., 0] / masses.sum(-1, keepdim=True)
         # The first steps extrapolate from fewer states, and are short instead.
         allowed = TOLERANCE[mixture.dimension] * 5 ** (ORDER - len(times))
-        error = _as_distance(surprise, trial) / allowed
+        error = trial.as_distance(surprise) / allowed
         missed = (found - target - tau * trial.rates @ masses[..., None])[..., 0] / masses.sum(-1, keepdim=True)
         residuals = trial.residuals(masses, (found - target) / tau)
-        return Solved(trial, outcome, error, residuals, _as_distance(missed, trial))
+        return Solved(trial, outcome, error, residuals, trial.as_distance(missed))
 
     def _afresh(self, state: State, components: int) -> Solved:
         task = self._task

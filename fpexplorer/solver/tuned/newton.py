@@ -15,6 +15,7 @@ from fpexplorer.problem import Equation
 from fpexplorer.solver.networks.chart import Chart
 from fpexplorer.solver.networks.mixture import Mixture
 from fpexplorer.solver.tuned.components import COARSEST_SPACING, IDLE, moved, resolved, thinness
+from fpexplorer.solver.tuned.least_change import Linearised, free_weights
 from fpexplorer.solver.tuned.resolution import draw_waves, widened_at_exits
 from fpexplorer.solver.tuned.reweighting import has_waves
 from fpexplorer.solver.tuned.task import Task
@@ -33,7 +34,6 @@ THINNEST_SEEN = {1: 1.6, 2: 1.0}  # a component's width times the largest wave n
 UNREACHED_SLOPE = 0.05  # of the waves' coordinate, deep in a logarithm: a third of the mass beyond is unexplained
 HELD = 0.97  # of the greatest thinness, from which a component counts as held there
 LONG_WAVES = 6
-CAUTION = 0.1  # times the squared misfit, added to the damping
 BACKTRACKING = (1.0, 0.3, 0.08)
 STALLED = 0.9  # of the squared misfit: an iteration that leaves more is the last
 
@@ -169,6 +169,10 @@ class Trial:
         variances = (self.waves.vectors @ (offsets * shares @ offsets.mT) * self.waves.vectors).sum(-1)
         return variances.clamp(min=0).sqrt().repeat(1, 2)
 
+    def as_distance(self, gaps: Tensor) -> float:
+        """About the KS distance between two laws whose waves' means have these gaps (settings, functions)."""
+        return float((gaps.abs() / (1 + self.wave_numbers)).max())
+
     @cached_property
     def _long(self) -> Tensor:
         """The indices of the longest waves' cosines and sines."""
@@ -223,32 +227,36 @@ class Trial:
             total = ((found * test.wanted).sum(1, keepdim=True) / found.square().sum(1, keepdim=True)).clamp(min=1e-12)
         return _Candidate(mixture, masses, test.wanted / total - found, total)
 
-    def _newton_change(self, present: _Candidate, test: _Test, damping: float) -> Tensor:
-        """The least change of the weights that would silence the adversary, if the masses were linear in them.
-
-        It is measured in each component's own information, so a light one in the tail moves as freely as a heavy one.
-        """
+    def _linearised(self, present: _Candidate, test: _Test, damping: float) -> Linearised:
+        """The damping grows with the misfit, so that it treads lightly far from the answer."""
         mixture = present.mixture
         n = mixture.dimension
         tangents = self._quadrature.tangents(mixture, PRECISION[n])
-        information = (mixture.shares + IDLE[n]).sqrt().repeat_interleave(tangents.shape[1] // mixture.components, -1)
-        responses = (test.rounded @ tangents.mT).double()
-        jacobian = (test.whiten(responses) / information[:, None]).to(PRECISION[n])
-        normal = (jacobian @ jacobian.mT).double()
-        caution = damping * DAMPING[n] + CAUTION * present.squared_misfit  # far from the answer, tread lightly
-        normal.diagonal(dim1=-2, dim2=-1).add_(caution[:, None])
-        multipliers = torch.cholesky_solve(present.misfits, torch.linalg.cholesky_ex(normal)[0])
-        change = (jacobian.mT.double() @ multipliers)[..., 0] / information
-        return change.nan_to_num(0, 0, 0).view(len(change), mixture.components, -1)
+        information = (mixture.shares + IDLE[n]).sqrt()[..., None]
+        responses = test.whiten((test.rounded @ tangents.mT).double()).unflatten(-1, (mixture.components, -1))
+        scaled = (responses / information[:, None]).to(PRECISION[n])
+        return Linearised(scaled, information, damping * DAMPING[n] + present.squared_misfit)
+
+    def _tried(self, mixture: Mixture, test: _Test) -> _Candidate:
+        mixture = self._visible(mixture)
+        return self._candidate(mixture, self._quadrature.masses(mixture), test)
 
     def _improved(self, present: _Candidate, test: _Test, damping: float) -> _Candidate:
-        """After Newton's change, or as much of it as lowers the misfit."""
+        """After Newton's change, or as much of it as lowers the misfit.
+
+        Where a width is held at its bound, the other weights make up for it. The steps would stall there otherwise.
+        """
         checkpoint()
-        change = self._newton_change(present, test, damping)
+        linearised = self._linearised(present, test, damping)
+        change = linearised.change(present.misfits)
         best = present
         for share in BACKTRACKING:
-            mixture = self._visible(moved(present.mixture, change, share))
-            best = best.or_better(self._candidate(mixture, self._quadrature.masses(mixture), test))
+            wanted = moved(present.mixture, change, share)
+            tried = self._tried(wanted, test)
+            best = best.or_better(tried)
+            if not (free := free_weights(wanted, tried.mixture)).all():
+                amends = linearised.change(tried.misfits - (1 - share) * present.misfits, free)
+                best = best.or_better(self._tried(moved(tried.mixture, amends), test))
             if (best.squared_misfit < present.squared_misfit).all():
                 break
         return best

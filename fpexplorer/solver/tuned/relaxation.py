@@ -1,5 +1,6 @@
 """A steady state by the weak form: implicit steps in pseudo-time, which grow without bound."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,14 +21,16 @@ LONGEST_STEP = {1: 1e7, 2: 1e4}  # by dimension, likewise: beyond it, the mass t
 FIRST_FLOOR = {1: 1e-3, 2: 0.0}  # see `Trial.solve`; on a line the adversary reaches far into the tails
 FLOOR_DECAY = 0.3  # per step. A law with heavy tails keeps it, since they go farther than any mixture reaches
 WANTED_MOVE = 0.12  # the share of the mass that one step should move
-SETTLED_MOVE = 0.006
+SETTLED_SHIFT = (
+    0.003  # of the law in one step, as a KS distance. Fresh waves keep stirring finer ripples than that sees
+)
 QUICK_GROWTH = 10.0  # of the step, where the law is nearly right
 LAGGING_MOVE = {1: 3e-4, 2: 2e-3}  # likewise if a coefficient lags by a step, so that the steps converge slowly
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
-POOR_FIT = 2e-3  # the adversary's squared misfit that calls for components in new places
+POOR_FIT = 2e-3  # the adversary's squared misfit that is hopeless after one refit. After two, any that is not settled
 STEPS_PER_REFIT = 6
-SETTLED_MISFIT = 3e-4
-POLISHED_MISFIT = {1: 1e-7, 2: SETTLED_MISFIT}  # above it, the finishing steps are doubled
+SETTLED_MISFIT = {1: 3e-4, 2: 1e-3}  # by dimension. Above it the components get new places
+POLISHED_MISFIT = {1: 1e-7, 2: 3e-4}  # above it, the finishing steps are doubled
 UNEXPLAINED = 0.01  # of a long wave's variance, that the waves' 𝒜f may leave: see `Trial.unexplained`
 MOST_STEPS = 160
 UNSETTLED = "From noise, the weak form alone could not settle this problem. Use the default, warm_start=True."
@@ -90,31 +93,35 @@ class Relaxation:
             damping = 1.0 if left > finish / 2 else 10.0
             outcome = trial.solve(trial.values @ trial.state.masses[..., None], tau, ITERATIONS[n], damping, floor)
             task.effort.add(trial.seconds)
-            if (
-                not (outcome.misfit + outcome.moved + (time_scale / tau).log().flatten()).isfinite().all()
-            ):  # the last good step stays
-                self.fits = False
+            if not (outcome.misfit + outcome.moved + (time_scale / tau).log().flatten()).isfinite().all():
+                self.fits = self.settled = False  # and the last good step stays
                 return
             self._since_refit += 1
-            loss = float(trial.residuals(outcome.state.masses).square().mean())
-            if outcome.misfit.max() > POOR_FIT and self._since_refit >= STEPS_PER_REFIT and not task.grid.names:
+            masses = outcome.state.masses
+            loss = float(trial.residuals(masses).square().mean())
+            gains = masses / masses.sum(-1, keepdim=True) - trial.state.masses
+            shift = trial.as_distance((trial.values @ gains[..., None])[..., 0])
+            due = self._since_refit >= STEPS_PER_REFIT and not task.grid.names
+            if due and outcome.misfit.max() > SETTLED_MISFIT[n]:
                 outcome = self._refitted(trial, outcome, tau)
-            still = outcome.moved.max() < SETTLED_MOVE and not trial.lags
+            misfit = float(outcome.misfit.max())
+            still = shift < SETTLED_SHIFT and not trial.lags
             most = QUICK_GROWTH if still and task.settings.warm_start else growth  # a run from noise is for watching
             self._tau = tau * (WANTED_MOVE / outcome.moved).clamp(0.3, most)[:, None, None]
             remaining = float((longest * time_scale / tau).log().max() / torch.tensor(most).log())
-            left -= remaining < 1 and bool(outcome.moved.max() < 5 * SETTLED_MOVE)
-            self.fits = bool(outcome.misfit.max() < SETTLED_MISFIT and outcome.moved.max() < SETTLED_MOVE)
-            self.error = float(outcome.misfit.max()) ** 0.5 / 2
-            polished = self.fits and outcome.misfit.max() < POLISHED_MISFIT[n]
+            left -= remaining < 1 and shift < 5 * SETTLED_SHIFT
+            self.fits = misfit < SETTLED_MISFIT[n] and shift < SETTLED_SHIFT
+            self.error = math.hypot(misfit**0.5 / 2, shift)
+            polished = self.fits and misfit < POLISHED_MISFIT[n]
             if trial.lags and outcome.moved.max() > LAGGING_MOVE[n]:
                 self.fits = False
                 left = max(left, 1)
-            bearable = (torch.inf, POOR_FIT, SETTLED_MISFIT)[min(step // STEPS_PER_REFIT, 2)]
-            hopeless = not self._from_afar and outcome.misfit.max() > bearable  # paths will do better
+            bearable = (torch.inf, POOR_FIT, SETTLED_MISFIT[n])[min(step // STEPS_PER_REFIT, 2)]
+            hopeless = not self._from_afar and misfit > bearable  # paths will do better
             finished = hopeless or left <= (0 if polished else -finish) or not task.effort.within(until)
-            if finished:
-                self.settled = self.fits and remaining < 1 and bool(trial.unexplained().max() < UNEXPLAINED)
+            # One draw of waves that pins the law down will do, for as long as later ones leave it where it is.
+            ending = self.fits and remaining < 1 and (finished or left <= finish / 2)
+            self.settled = ending and (self.settled or bool(trial.unexplained().max() < UNEXPLAINED))
             yield Update(
                 task.sampler([self._keep(outcome)]), phase, max(left, 0) + round(remaining), loss, outcome.adversary
             )

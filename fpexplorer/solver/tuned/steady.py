@@ -13,7 +13,7 @@ from fpexplorer.solver.tuned.balance import with_balanced_wells
 from fpexplorer.solver.tuned.clustering import OVERLAP, with_tails
 from fpexplorer.solver.tuned.components import COMPONENTS, split_gaussian
 from fpexplorer.solver.tuned.far_jumps import for_steady_flights
-from fpexplorer.solver.tuned.newton import suits_newton
+from fpexplorer.solver.tuned.newton import Trial, suits_newton
 from fpexplorer.solver.tuned.pilot import SteadyPilot, first_picture
 from fpexplorer.solver.tuned.relaxation import QUICK_GROWTH, UNSETTLED, Relaxation
 from fpexplorer.solver.tuned.reweighting import reweighted
@@ -29,6 +29,7 @@ WATCHED_GROWTH = 1.6  # of the step from noise, where the way to the answer is w
 BLOB_POINTS = 8192  # which place the blob to about 1% of its width
 LOGARITHMIC_BLOB = 0.3  # its width round a point in a logarithm, where the usual 1 would shift the mean
 FINISHING_STEPS = 10
+HIDDEN = 0.3  # of a long wave's variance: waves that leave so much unexplained at first will never vouch for the shares
 ANCHORED_STEP = 100.0  # in the long waves' own time: too short to shift shares that are known from elsewhere
 
 
@@ -67,9 +68,7 @@ def _relaxed(task: Task, relaxation: Relaxation, growth: float, seconds: float) 
 
 
 def _smoothed(mixture: Mixture, task: Task) -> Mixture:
-    """On a line, a fit to few paths has ripples too short for any wave to see. Wider components even them out."""
-    if mixture.dimension > 1:
-        return mixture
+    """A fit to few paths has ripples too short for any wave to see. Wider components even them out."""
     return replace(mixture, roots=mixture.roots * OVERLAP**0.5).narrowed(widest_allowed(task.chart))
 
 
@@ -85,8 +84,10 @@ def relax_from_pilot(task: Task) -> Training:
         return None
     node = fitting.first_node(task, cloud)
     yield Update(task.sampler([node]), "carrying on" if carries_on else "warm start", 2 * FINISHING_STEPS)
-    relaxation = Relaxation(task, with_tails(_smoothed(task.mixture_of(node), task), task))
-    return (yield from _relaxed(task, relaxation, QUICK_GROWTH, RELAXING_SECONDS))
+    mixture = with_tails(_smoothed(task.mixture_of(node), task), task)
+    if Trial(task.equation, task.chart, mixture, 0.0, task.random).unexplained().max() > HIDDEN:
+        return None
+    return (yield from _relaxed(task, Relaxation(task, mixture), QUICK_GROWTH, RELAXING_SECONDS))
 
 
 def _blob(task: Task) -> Mixture:

@@ -90,6 +90,23 @@ class Quadrature:
         at_wall = reached & ~chart.periodic if n > 1 else chart.folded
         cells = cells.clamp(min=FEWEST_CELLS_AT_WALL[n]).where(at_wall, cells)[:, 0].long()
         cells = cells.clamp(min=math.ceil((POINTS_PER_COMPONENT * mixture.components) ** (1 / n)))
+        whole = cls._even(first, last, cells, wanted, reached, chart)
+        if n == 1:
+            return whole
+        masses = whole.masses(mixture.normalised())
+        # Too many points are thinned out evenly. To drop the lightest would cut the tails off.
+        if (excess := int((masses > NEGLIGIBLE[n]).sum(-1).max()) / MOST_POINTS) > 1:
+            whole = cls._even(first, last, (cells / excess ** (1 / n)).long(), wanted, reached, chart)
+            masses = whole.masses(mixture.normalised())
+        count = int((masses > NEGLIGIBLE[n] / 100).sum(-1).max().clamp(1, MOST_POINTS))
+        images = whole._images.take_along_dim(masses.topk(count, sorted=False).indices[:, None, None], -1)
+        return replace(whole, points=images[:, 0], _images=images)
+
+    @classmethod
+    def _even(
+        cls, first: Tensor, last: Tensor, cells: Tensor, wanted: Tensor, reached: Tensor, chart: Chart
+    ) -> "Quadrature":
+        """The middles of so many cells between two corners, with their images in the folds that are `reached`."""
         spacing = (last - first) / cells[:, None]
         # A drift may jump where a period ends, so that end must lie between two cells.
         seam = chart.unwrapped(chart.low.where(chart.periodic, 0), (first + last) / 2)
@@ -102,15 +119,7 @@ class Quadrature:
         points = first + (last - first) * torch.stack(shares).flatten(1)
         frame = Frame((first + last) / 2, torch.diag_embed((last - first)[..., 0]))
         images = torch.stack(chart.straight_in(~reached).images(points) if reached.any() else [points], 1)
-        whole = cls(points, spacing, bool((spacing > COARSE * wanted).any()), images, frame, chart)
-        return whole if n == 1 else whole._where_there_is_mass(mixture)
-
-    def _where_there_is_mass(self, mixture: Mixture) -> "Quadrature":
-        masses = self.masses(mixture.normalised())
-        count = int((masses > NEGLIGIBLE[mixture.dimension] / 100).sum(-1).max().clamp(1, MOST_POINTS))
-        kept = masses.topk(count, sorted=False).indices[:, None]
-        images = self._images.take_along_dim(kept[:, None], -1)
-        return replace(self, points=images[:, 0], _images=images)
+        return cls(points, spacing, bool((spacing > COARSE * wanted).any()), images, frame, chart)
 
     @cached_property
     def _monomials(self) -> Tensor:
