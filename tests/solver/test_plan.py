@@ -52,6 +52,28 @@ def test_the_plan_ends_with_the_first_stage_that_is_good_enough_and_else_keeps_t
     assert (len(steps), last.sampler) == (ran, kept)
 
 
+@pytest.mark.parametrize(
+    ("rival", "turns", "kept"),
+    [(0.001, "aab", "b"), (0.04, "aaba", "b"), (0.5, "aabaa", "a")],
+    ids=["good enough", "better", "worse"],
+)
+def test_a_stage_that_cannot_be_good_enough_waits_and_goes_on_only_while_it_may_be_best(
+    monkeypatch, rival, turns, kept
+):
+    def worsening(task):
+        for error in (0.01, 0.03, 0.05, 0.06):
+            yield Update("a", "training", 0, 1.0, least_error=error)
+        return Result("a", error)
+
+    def other(task):
+        yield Update("b", "training", 0, 1.0)
+        return Result("b", rival)
+
+    monkeypatch.setattr(plan, "PLAN", [(worsening, {}), (other, {})])
+    task = task_for(line("-x"))
+    assert "".join(step.sampler for step in plan.follow_plan(task, lambda stage: stage(task))) == turns + kept
+
+
 def test_only_a_large_stage_is_worth_a_gpu():
     def large(problem, over=()):
         task = task_for(problem, over)

@@ -44,7 +44,7 @@ COOLING = 1.5  # the power with which the rate falls to zero. A slow end leaves 
 WARM_UP = 30  # updates over which the rate rises
 DECAY = 0.01  # of the weights, which keeps a network from learning the paths' noise
 MOST_RETREATS = 8
-COMPARED_TIMES = 4  # from the first to the last, at which the result is corrected and tested. More gain too little
+CORRECTED_TIMES = 4  # from the first to the last, at which the result is calibrated. More gain too little
 
 
 def _ties(task: Task, x: Tensor, t: float) -> Tensor:
@@ -204,8 +204,10 @@ def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]
     descent = _Descent(task, network, Examples(task, [seen for seen, _ in parts], nodes))
     meter = ResidualMeter(task)
     affordable = max(FIRST_STEPS, int((task.allowance(SECONDS) - task.effort.spent) / descent.step_seconds))
-    compared = evenly_picked(parts, COMPARED_TIMES)
-    noise = agreement.chance(compared[0][0].effective_size, task.equation.dimension)
+    picked = evenly_picked(parts, 2 * CORRECTED_TIMES - 1)
+    corrected = [seen for seen, _ in evenly_picked(parts, CORRECTED_TIMES)]
+    tested = [*picked[1:-1:2], picked[-1]]  # a correction flatters its own time, so the tests lie between those
+    noise = agreement.chance(corrected[0].effective_size, task.equation.dimension)
     own_noise = agreement.chance(agreement.SAMPLES * task.generosity, network.dimension) / 2
     first_steps = task.settings.steps or (FIRST_STEPS if len(cloud_list) == 1 and not task.grid.names else affordable)
     orbit = Orbit.of(task.structure.flips, task.structure.like_sites)
@@ -215,8 +217,8 @@ def train_network(task: Task, nodes: list[TimeNode], cloud_list: Sequence[Cloud]
             descent.step(index, steps)
             sampler = task.sampler(nodes, network=descent.safe, orbit=orbit)
             yield Update(sampler, phase, steps - index - 1, *meter(sampler))
-        sampler = calibrated(task, sampler, [c.t for c in cloud_list], [seen for seen, _ in compared])
-        misfit = max(misfit_of(task, sampler, *part) for part in compared)
+        sampler = calibrated(task, sampler, [c.t for c in cloud_list], corrected)
+        misfit = max(misfit_of(task, sampler, *part) for part in tested)
         if misfit < math.hypot(task.tolerance, noise, own_noise) or affordable < 2 * first_steps:
             break
     return Result(sampler, math.hypot(misfit, noise), (UNFITTED,) * (misfit > task.tolerance + 2 * noise))

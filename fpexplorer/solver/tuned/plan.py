@@ -1,11 +1,12 @@
 """The plan: which stages a problem gets, and in which order.
 
 The rows are tried from the top. Each stage that applies returns a sampler and its own estimate of the error, and the
-first whose error is small enough ends the training. If none is, the best is kept.
+first whose error is small enough ends the training. If none is, the best is kept. A stage that can no longer be good
+enough waits until the others have had their turn.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 from fpexplorer.errors import ProblemError
@@ -94,17 +95,40 @@ def needs_autograd(stage: Stage, task: Task) -> bool:
     return stage in (steady.fit_network, evolving.fit_network) or task.equation.needs_autograd
 
 
+def _while_within(training: Training, bar: float) -> Generator[Update, None, Result | Update | None]:
+    """The stage's result, or else the update at which its error is bound to exceed the bar."""
+    while True:
+        try:
+            update = next(training)
+        except StopIteration as end:
+            return end.value
+        yield update
+        if update.least_error > bar:
+            return update
+
+
 def follow_plan(task: Task, run: Callable[[Stage], Training]) -> Training:
     """`run` starts a stage, on the device that suits it."""
-    best: Result | None = None
-    for stage in stages_for(task):
-        result = yield from run(stage)
-        if result is not None and (best is None or result.error < best.error):
-            best = result
-        # Without paths, the last row knows less than any other that has run.
-        if best is not None and (best.error <= GOOD_ENOUGH * task.tolerance or not task.settings.warm_start):
-            break
-    assert best is not None
+    good_enough = GOOD_ENOUGH * task.tolerance
+    stages = stages_for(task)
+    results: list[Result] = []
+    waiting: list[Training] = []
+    for stage in stages:
+        training = run(stage)
+        outcome = yield from _while_within(training, math.inf if stage is stages[-1] else good_enough)
+        if isinstance(outcome, Update):
+            waiting.append(training)
+        elif outcome is not None:
+            results.append(outcome)
+            # Without paths, the last row knows less than any other that has run.
+            if outcome.error <= good_enough or not task.settings.warm_start:
+                break
+    else:
+        for training in waiting:
+            outcome = yield from _while_within(training, min((each.error for each in results), default=math.inf))
+            if isinstance(outcome, Result):
+                results.append(outcome)
+    best = min(results, key=lambda each: each.error)
     yield Update(best.sampler, "training", 0)
     return best
 

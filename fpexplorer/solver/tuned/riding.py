@@ -246,6 +246,7 @@ def ride_the_flow(task: Task) -> Training:
     began = task.effort.spent
     pieces: list[Piece] = []
     worst = 0.0
+    noise = agreement.chance(pilot.paths, task.equation.dimension)
     while attempt := fit.next_piece():
         piece = attempt.piece.cpu()
         pieces.append(piece)
@@ -256,9 +257,11 @@ def ride_the_flow(task: Task) -> Training:
         if len(pieces) == 1:
             yield Update(sampler, "warm start", left)
         middle = float(piece.knots[0] + piece.until) / 2
-        yield Update(sampler, "training", left, *ResidualMeter(task, middle, float(piece.until) - middle)(sampler))
+        loss, adversary = ResidualMeter(task, middle, float(piece.until) - middle)(sampler)
+        paused = task.effort.spent
+        yield Update(sampler, "training", left, loss, adversary, math.hypot(worst, noise))
+        began += task.effort.spent - paused  # another stage may have had its turn
         foreseen = ((task.effort.spent - began) / (0.1 + 0.9 * done) - pilot.seconds) / task.generosity
         fit.aim = usual * max(1, foreseen / FIT_SECONDS) ** 2
-    noise = agreement.chance(pilot.paths, task.equation.dimension)
     sampler = replace(sampler, known_until=float(piece.until))
     return Result(sampler, math.hypot(worst, noise), pilot.remarks + (UNFITTED,) * (worst > 2 * usual))

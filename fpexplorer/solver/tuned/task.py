@@ -48,13 +48,17 @@ class Cloud(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """The sampler after a training step, or with no `loss` a new start. `left` is a guess at the steps to come."""
+    """The sampler after a training step, or with no `loss` a new start. `left` is a guess at the steps to come.
+
+    No later step will bring the stage's error below `least_error`, as when an early time has been fitted poorly.
+    """
 
     sampler: TunedSampler
     phase: str
     left: int
     loss: float | None = None
     adversary: Adversary | None = None
+    least_error: float = 0.0
 
 
 class Result(NamedTuple):
