@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate
 
 import fpexplorer as fp
-from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.best import BestPassages
 from fpexplorer.results.absorption import at_stops
 
 POINT = {"mean": 0, "std": 0}

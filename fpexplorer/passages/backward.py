@@ -19,15 +19,14 @@ from fpexplorer.passages.law import DOUBTFUL_SURVIVAL, RIVAL_SHARES, PassageLaw,
 from fpexplorer.passages.leg import Leg
 from fpexplorer.passages.mesh import CELLS, holding
 from fpexplorer.passages.propagation import RATE_ROUNDING, Propagator
-from fpexplorer.passages.simulated import Passages
+from fpexplorer.passages.repetition import RepeatedLeg, Repeater
 from fpexplorer.passages.spans import INSTANT, Span, StopLevel, spans_of
 from fpexplorer.passages.stop_ends import free_point
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch, quantile
 from fpexplorer.passages.window import REACHES, window_in
-from fpexplorer.paths.exits import exits_of, require_start, resets
+from fpexplorer.paths.exits import exits_of, resets
 from fpexplorer.problem.evaluation.equation import Equation
-from fpexplorer.work import found_once
 
 START_NOISE = np.linspace(-8, 8, 2**14 + 1)  # Gaussian nodes, for a start that is spread out
 MOST_WORK = 1.0  # nominal seconds by which another level must be expected to end
@@ -69,7 +68,7 @@ def _exits_at(stop: StopLevel, x: np.ndarray) -> np.ndarray:
     return np.where(stop(x, stop.span.first) > 0, taken, len(numbers) - 1)
 
 
-def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
+def _joined(legs: list[Leg | RepeatedLeg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
     """The law of all paths. Each lot of those that are absorbed `at_once` has one time and one exit."""
     laws = [leg.law() for leg in legs]
     for stops in at_once:
@@ -85,8 +84,9 @@ def _joined(legs: list[Leg], at_once: list[Stops], outlasting: list[Stops], exit
     tail = min((law.tail for law in laws), key=lambda rates: rates.sum() or np.inf)  # next to no path is left for it
     never = sum(law.never for law in laws)
     doubt = f"{never:.1%} of the paths wander so far that they count as lost, although some of them would return"
-    doubt = doubt if any(leg.may_return for leg in legs) else ""
-    return PassageLaw(times, absorbed, tail, doubt=doubt, never=never, find_stops=find_stops)
+    doubt = doubt if any(leg.may_return for leg in legs) else max(law.doubt for law in laws)
+    cycles = next((law.cycles for law in laws if law.cycles), None)
+    return PassageLaw(times, absorbed, tail, doubt=doubt, never=never, cycles=cycles, find_stops=find_stops)
 
 
 class Backward:
@@ -96,15 +96,17 @@ class Backward:
         if equation.dimension > 1 or equation.model.means or equation.domain.needs_paths:
             raise Unsuited
         self._equation = equation
+        self._t_end = equation.t_end
         self._spans = spans_of(equation)
         level = StopLevel(equation, self._spans[0])
         self._start = _start_of(level)
         if len(self._spans) > MOST_STRETCHES or not np.isfinite(self._start[0]).any():
             raise Unsuited
         self._scatter = JUMP_SCATTER * bool(equation.jumps)
+        self._level_cost = LEVEL_COST[bool(equation.jumps)]
         self._work = 0.0
         self._first = Stretch.round_paths(level, *self._start)
-        self._propagators: dict[Span, list[Propagator]] = {}
+        self._propagators: dict[Span, list[Propagator | Repeater]] = {}
         self._reach = 0.0  # of the windows, in standard deviations. With 0 there are none
         self._windowed = False  # whether a window has been used
 
@@ -140,7 +142,7 @@ class Backward:
             answers.append(answer_at(level))
             rivals = zip(RIVAL_SHARES, answers[-2::-1], strict=False)
             error = np.max([share * change(rival, answers[-1]) for share, rival in rivals])
-            expected = self._work + LEVEL_COST[bool(self._equation.jumps)] * (self._work - before)
+            expected = self._work + self._level_cost * (self._work - before)
             has_answer = error < (borne if level > 1 else WANTED)
             finished = (level > 1 and error < WANTED) or (level > 2 and not error < earlier_error)
             if finished or expected > PATIENCE * MOST_WORK or (has_answer and expected > began + MOST_WORK):
@@ -150,7 +152,7 @@ class Backward:
         doubt = f"the wait is so long that the backward equation is solved only to about {error:.1%}"
         return answers[:-4:-1], doubt if error > DOUBTFUL_SURVIVAL else ""
 
-    def _new_propagator(self, stretch: Stretch, x: np.ndarray, weights: np.ndarray) -> Propagator:
+    def _new_propagator(self, stretch: Stretch, x: np.ndarray, weights: np.ndarray) -> Propagator | Repeater:
         """If the noise is weak, the paths first travel in a window. If there is none, they glide until they jump."""
         if stretch is self._first and (glide := glide_in(stretch, x)):
             return Propagator(glide.stretch, self._spend, glide)
@@ -160,7 +162,7 @@ class Backward:
                 self._windowed = True
         return Propagator(stretch, self._spend)
 
-    def _propagator_for(self, stop: StopLevel, x: np.ndarray, weights: np.ndarray) -> Propagator:
+    def _propagator_for(self, stop: StopLevel, x: np.ndarray, weights: np.ndarray) -> Propagator | Repeater:
         """On the stretch that holds the median of these points. It is kept for the finer levels."""
         known = self._propagators.setdefault(stop.span, [])
         for propagator in known:
@@ -195,7 +197,7 @@ class Backward:
                 at_once += [lot for lot in lots if lot.weights.sum() > LOST]
                 x, weights = x[taken == NO_EXIT], weights[taken == NO_EXIT]
             if span is None or span.first == span.last:
-                outlasting.append(Stops.of(equation.t_end or t, NO_EXIT, x[:, None], weights * bool(equation.t_end)))
+                outlasting.append(Stops.of(self._t_end or t, NO_EXIT, x[:, None], weights * bool(equation.t_end)))
                 continue
             free = np.ones(len(x), bool)
             while weights[free].sum() > LOST:
@@ -253,24 +255,3 @@ class Backward:
         fine, *coarser = np.sum(rates, 1)
         errors = np.abs(fine - np.array(coarser)) * RIVAL_SHARES
         return Rate(rates[0], float(max(*errors, RATE_ROUNDING * fine, self._scatter * fine)), doubt)
-
-
-class BestPassages:
-    """The `law` and the `rate` of a solution: from the backward equation where that converges, and else from paths."""
-
-    def __init__(self, equation: Equation, seed: int, roughness: int = 1) -> None:
-        self._equation = equation
-        self._simulated = Passages(equation, seed, roughness)
-
-    @found_once
-    def law(self) -> PassageLaw:
-        require_start(self._equation)
-        with suppress(Unsuited), np.errstate(all="ignore"):
-            return Backward(self._equation).law()
-        return self._simulated.law
-
-    @found_once
-    def rate(self) -> Rate:
-        with suppress(Unsuited), np.errstate(all="ignore"):
-            return Backward(self._equation).rate()
-        return self._simulated.rate

@@ -31,18 +31,21 @@ class Unsuited(Exception):
     """The backward equation cannot be trusted with this problem."""
 
 
-def _partial_fractions() -> list[tuple[complex, np.ndarray]]:
-    """The real pole p and one of the complex pair. Each has a c/(p − z) in the step, its integral and its error."""
-    poles = sorted((pole for pole in np.roots(DENOMINATOR) if pole.imag >= 0), key=np.imag)
-    fractions = []
-    for pole, count in ((poles[0].real, 1), (poles[1], 2)):
+def _partial_fractions() -> tuple[float, complex, np.ndarray]:
+    """The real pole p and one of the complex pair. Each has a c/(p − z) in the step, its integral and its error.
+
+    Those three are the rows of the matrix. Its columns weigh the first 1/(p − z), and the two parts of the second.
+    """
+    real, complex_ = sorted((pole for pole in np.roots(DENOMINATOR) if pole.imag >= 0), key=np.imag)
+    columns = []
+    for pole, count in ((real, 1), (complex_, 2)):
         step, rough = (np.polyval(top, pole) for top in (NUMERATOR, ROUGHNESS))
         slope = np.polyval(np.polyder(DENOMINATOR), pole)
-        fractions.append((pole, -count * np.array([step, step / pole, rough]) / slope))
-    return fractions
+        columns.append(-count * np.array([step, step / pole, rough]) / slope)
+    return real.real, complex_, np.c_[columns[0].real, columns[1].real, -columns[1].imag]
 
 
-_FRACTIONS = _partial_fractions()
+_REAL_POLE, _COMPLEX_POLE, _WEIGHTS = _partial_fractions()
 
 
 def _at_nodes(from_below: np.ndarray | float, from_above: np.ndarray | float, count: int) -> np.ndarray:
@@ -130,10 +133,13 @@ class Chain:
         return below / diagonal[:-1], diagonal, above, np.zeros(len(pivots) - 2), unswapped
 
     def visits(self, masses: np.ndarray, rate: complex = 0.0) -> np.ndarray:
-        """(rate·M − Lᵀ)⁻¹ masses: the time that is spent at each node, until an exit or an alarm with this rate."""
+        """(rate·M − Lᵀ)⁻¹ masses: the time that is spent at each node, until an exit or an alarm with this rate.
+
+        Here and below, the masses may have a row for each of several starts.
+        """
         if rate not in self._factors:
             self._factors[rate] = self._factored(rate)
-        return (lapack.zgttrs if rate.imag else lapack.dgttrs)(*self._factors[rate], masses)[0]
+        return (lapack.zgttrs if rate.imag else lapack.dgttrs)(*self._factors[rate], masses.T)[0].T
 
     @cached_property
     def _outlets(self) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +153,7 @@ class Chain:
     def outflow(self, visits: np.ndarray) -> np.ndarray:
         """What leaves during these visits, with a row for each end, and a column for each way to."""
         nodes, rates = self._outlets
-        return (rates * visits[nodes])[:, None]
+        return (rates * visits[..., nodes])[..., None]
 
     @property
     def pace(self) -> np.ndarray:
@@ -163,8 +169,8 @@ class Chain:
         """M p."""
         own, from_above, from_below = self._diagonals
         masses = own * p
-        masses[:-1] += from_above * p[1:]
-        masses[1:] += from_below * p[:-1]
+        masses[..., :-1] += from_above * p[..., 1:]
+        masses[..., 1:] += from_below * p[..., :-1]
         return masses
 
     def step(
@@ -174,6 +180,7 @@ class Chain:
 
         Further masses may be `added` evenly over the step, but only to a chain that jumps.
         """
-        parts = [(weights[:, None] * self.visits(masses, pole / dt)).real for pole, weights in _FRACTIONS]
-        moved, visits, rough = parts[0] + parts[1]
+        real, turning = (self.visits(masses, pole / dt) for pole in (_REAL_POLE, _COMPLEX_POLE))
+        parts = np.array([real, turning.real, turning.imag])
+        moved, visits, rough = (_WEIGHTS @ parts.reshape(len(parts), -1)).reshape(parts.shape)
         return self.masses_of(moved / dt), visits, self.masses_of(rough / dt)

@@ -37,6 +37,8 @@ def density(law: PassageLaw, t: np.ndarray, exits: list[int]) -> np.ndarray:
     knots = _knots(law)
     last = law.times[-1]
     slopes = PchipInterpolator(law.times[knots], law.absorbed[knots][:, exits]).derivative()(t.clip(max=last))
+    if cycles := law.cycles:
+        return np.where((t > cycles.times[0])[..., None], cycles.density(t)[..., exits], slopes.clip(0)).sum(-1)
     late = law.left * law.tail[exits].sum() * np.exp(-law.tail.sum() * (t - last).clip(0))
     return np.where(t > last * (1 + 1e-6), late, slopes.clip(0).sum(-1))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from fpexplorer.passages.cycles import Cycles
 from fpexplorer.passages.stops import NO_EXIT, NODES, Observable, Stops
 from fpexplorer.paths.timeline import subdivided
 
@@ -37,7 +38,8 @@ class PassageLaw:
 
     Afterwards the survivors leave at the rates `tail`. `error` is the standard error of a share. The share
     `never` is known to stay for good. `find_rivals` gives the same law from coarser steps or meshes, each with the
-    share of a difference that counts as this law's own error.
+    share of a difference that counts as this law's own error. Over the `cycles` of a forcing, the table has only their
+    even flow.
     """
 
     times: np.ndarray
@@ -48,6 +50,7 @@ class PassageLaw:
     never: float = 0.0
     simulated: bool = False
     least_error: float = ROUNDING
+    cycles: Cycles | None = None
     find_stops: Callable[[], Stops] | None = None
     find_rivals: Callable[[], Sequence[tuple[float, "PassageLaw"]]] = tuple
 
@@ -75,6 +78,7 @@ class PassageLaw:
         shares = np.diff(self.absorbed.sum(1))
         late = self.left if self.tail.any() else 0
         total = shares @ (self.times[1:] + self.times[:-1]) / 2 + late * (self.times[-1] + 1 / (self.tail.sum() or 1))
+        total += self.cycles.delay if self.cycles else 0
         return float(total / ((shares.sum() + late) or np.nan))
 
     def mean(self, function: Observable, given: Observable | None = None) -> tuple[float, float]:
@@ -102,7 +106,7 @@ class PassageLaw:
         """The share that has left through each exit, with shape (times, exits)."""
         shares = np.stack([np.interp(t, self.times, column) for column in self.absorbed.T], -1)
         if not (rate := self.tail.sum()):
-            return shares
+            return shares + self.cycles.ripple(t) if self.cycles else shares
         late = -np.expm1(-rate * (t - self.times[-1]).clip(0))
         return shares + self.left * late[..., None] * self.tail / rate
 
@@ -115,7 +119,8 @@ class PassageLaw:
         last = len(self.times) - 1
         times = np.interp(steps + random.random(count), np.arange(last + 1), self.times)
         times += (steps == last) * random.exponential(1 / (rate or 1), count)
-        return np.where(steps > last, np.inf, times), np.where(steps > last, NO_EXIT, exits)
+        times, exits = np.where(steps > last, np.inf, times), np.where(steps > last, NO_EXIT, exits)
+        return self.cycles.rephased(times, exits) if self.cycles else times, exits
 
 
 def passage_distances(law: PassageLaw, other: PassageLaw) -> np.ndarray:

@@ -34,6 +34,16 @@ def _tabulated(times: np.ndarray, outflows: np.ndarray) -> tuple[np.ndarray, np.
     return subdivided(times, STEP_PARTS), np.r_[0 * parts[:1], parts.cumsum(0)]
 
 
+def on_ends(mesh: Mesh, stops: Stops) -> Stops:
+    """Points that are numbered by the mesh's ends, put exactly on the exits there and numbered by those."""
+    exits = mesh.to_exits.argmax(1)[stops.exits]
+    numbers = torch.tensor(list(exits_of(mesh.equation)))[exits]
+    x = mesh.folded(stops.places[:, 0])
+    exact = on_exits(mesh.equation, numbers, torch.from_numpy(x)[None], torch.from_numpy(stops.times)[None])
+    near = np.abs(exact[0].numpy() - x) < ON_THE_END * mesh.stretches[0].length  # a level may be discontinuous
+    return stops._replace(exits=exits, places=np.where(near, exact[0].numpy(), x)[:, None])
+
+
 class Leg(NamedTuple):
     """`outflows` (steps, ends, bins) is what each step took through each end, by its overshoot.
 
@@ -60,13 +70,8 @@ class Leg(NamedTuple):
         mesh = self.mesh
         times, absorbed = _tabulated(self.times, self.outflows[..., 0] * mesh.to_exits.any(1))
         by_end = PassageLaw(times, absorbed, self.tail, never=1 - absorbed[-1].sum() - self.weights.sum())
-        stops = stops_on_walls(by_end, [lambda t, end=end: end.place_at(t[0].numpy()) for end in mesh.ends])
-        exits = mesh.to_exits.argmax(1)[stops.exits]
-        numbers = torch.tensor(list(exits_of(mesh.equation)))[exits]
-        x = mesh.folded(stops.places[:, 0])
-        exact = on_exits(mesh.equation, numbers, torch.from_numpy(x)[None], torch.from_numpy(stops.times)[None])
-        near = np.abs(exact[0].numpy() - x) < ON_THE_END * mesh.stretches[0].length  # a level may be discontinuous
-        return stops._replace(exits=exits, places=np.where(near, exact[0].numpy(), x)[:, None])
+        places = [lambda t, end=end: end.place_at(t[0].numpy()) for end in mesh.ends]
+        return on_ends(mesh, stops_on_walls(by_end, places))
 
     def _beyond_end(self, index: int, exit: int) -> Stops:
         """Some points for each step and each bin of overshoots, which lie evenly within both, where jumps can land."""

@@ -16,7 +16,7 @@ from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.boundaries import Unreachable
 
 CELLS = (150, 307, 601, 1213, 2411, 4801)  # by level. No mesh holds another's nodes, so that none errs just as it does
-DENSE_SHARE = 0.5  # of those cells, if there are jumps
+DENSE_SHARE = 0.5  # of those cells, if jumps or a whole cycle link every node with every other
 PARTS = 32  # points to a cell when masses are spread out, so that a threshold may cut the cell
 REMOTE = 1e-2  # of the way from an end that paths never reach: nodes that are nearer to it count as far out
 
@@ -59,7 +59,7 @@ def _heights(masses: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 def _nodes_on(stretch: Stretch, level: int, crowding: Crowding | None) -> np.ndarray:
     x, (geometric, even) = stretch.plain_mesh(level)
     shares = geometric + even + (geometric if crowding is None else np.interp(x, *crowding))
-    cells = int(CELLS[level] * (DENSE_SHARE if stretch.equation.jumps else 1))
+    cells = int(CELLS[level] * (DENSE_SHARE if stretch.equation.jumps or stretch.cycles > 1 else 1))
     return np.unique(np.interp(np.linspace(0, shares[-1], cells + 1), shares, x))
 
 

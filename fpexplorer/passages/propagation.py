@@ -39,7 +39,7 @@ RATE_ROUNDING = 1e-6  # relative: what those iterations and the far ends may lea
 Found = TypeVar("Found")
 
 
-def _goals(mesh: Mesh, level: int) -> np.ndarray:
+def goals_of(mesh: Mesh, level: int) -> np.ndarray:
     """Times that no step passes. They crowd where an exit moves quickly.
 
     Each level has others, so that no two place an unseen switch alike.
@@ -58,7 +58,7 @@ def _goals(mesh: Mesh, level: int) -> np.ndarray:
     return subdivided(times, 2**level)[1:]
 
 
-def _step_seconds(mesh: Mesh) -> float:
+def step_seconds(mesh: Mesh) -> float:
     nodes = sum(map(len, mesh.nodes))
     seconds = (STEP_SECONDS[0] + STEP_SECONDS[1] * nodes) * (VARYING_COST if mesh.varies else 1)
     seconds *= JUMPING_COST if mesh.equation.jumps else 1
@@ -130,7 +130,7 @@ class Propagator:
 
     def _leg(self, mesh: Mesh, level: int, x: np.ndarray, weights: np.ndarray) -> Leg:
         span = mesh.span
-        goals = _goals(mesh, level)
+        goals = goals_of(mesh, level)
         masses, at_once = mesh.gathered(x, weights)
         tables = self._tables(mesh)
         every = FROZEN_STEPS if any(term.random_numbers for term in mesh.equation.jumps) else 1
@@ -151,7 +151,7 @@ class Propagator:
             if outflows and not left > FOLLOWED:
                 break
             checkpoint()
-            self._spend(_step_seconds(mesh))
+            self._spend(step_seconds(mesh))
             goal = goals[np.searchsorted(goals, t, "right")]
             later = goal if t + 1.001 * dt > goal else t + dt
             if mesh.varies:

@@ -17,13 +17,18 @@ LOOKED_AHEAD = (30.0, 1e4, 1e8)  # times the size of a spreading cloud
 STILL_ORDINARY = 1e6  # times the cloud's centre: beyond this, an undefined value is an overflow
 
 
-class NoSteadyState(ProblemError):
-    """The law does not settle."""
+class Unlearnable(ProblemError):
+    """The law does not settle, or cannot be followed to t_end. Its passages may still be found."""
 
 
 def no_steady_state(variable: str, behaviour: str) -> ProblemError:
     hint = "Give t_end and a start to follow the evolution, or add a restoring drift, a wall or a period."
-    return NoSteadyState("drift", f"there is no steady state, because {variable} {behaviour}", hint)
+    return Unlearnable("drift", f"there is no steady state, because {variable} {behaviour}", hint)
+
+
+def too_many_steps(most: int) -> ProblemError:
+    cause = f"following the fastest motion to t_end takes more than {most:,} time steps"
+    return Unlearnable("t_end", cause, "Shorten t_end, leave it out to get the steady state, or raise budget.")
 
 
 def require_a_way_back(equation: Equation, x: Tensor, spreading: Tensor) -> None:

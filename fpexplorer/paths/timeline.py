@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fpexplorer.errors import ProblemError
 from fpexplorer.paths import clouds, faults
 from fpexplorer.paths.effort import Effort
 from fpexplorer.paths.ensemble import Ensemble
@@ -112,11 +111,6 @@ def evolve(ensemble: Ensemble, schedule: Schedule) -> Iterator[Moment]:
         yield Moment(later, ensemble.x, ensemble.log_survival)
 
 
-def _too_many_steps(most: int) -> ProblemError:
-    cause = f"following the fastest motion to t_end takes more than {most:,} time steps"
-    return ProblemError("t_end", cause, "Shorten t_end, leave it out to get the steady state, or raise budget.")
-
-
 def _stable_schedule(ensemble: Ensemble, most: int) -> tuple[Schedule, list[Moment]]:
     """With the cloud at a few times, of which the last is t_end unless no path survives until then."""
     equation = ensemble.equation
@@ -125,6 +119,7 @@ def _stable_schedule(ensemble: Ensemble, most: int) -> tuple[Schedule, list[Mome
     goals = equation.t_end * np.r_[EARLY[:-1], even[even >= EARLY[-1] * (1 - 1e-9)]]
     shortest = equation.t_end / (4 * most)
     times = [0.0]
+    pieces = 0.0
     schemes: list[bool] = []
     previews = [Moment(0.0, ensemble.x, ensemble.log_survival)]
     for goal in merged(abrupt_times(equation), goals):
@@ -144,8 +139,10 @@ def _stable_schedule(ensemble: Ensemble, most: int) -> tuple[Schedule, list[Mome
             part = Schedule(ahead, np.full(len(ahead) - 1, pace.implicit))
             times += [moment.t for moment in evolve(ensemble, part)][1:]
             schemes += part.implicit.tolist()
-            if len(times) > most:
-                raise _too_many_steps(most)
+            # A step that is held at the shortest length is taken in pieces, which count too.
+            pieces += len(part.implicit) * ensemble.waste * (longest == shortest)
+            if len(times) + pieces > most:
+                raise faults.too_many_steps(most)
         if goal in goals[:: -len(goals) // PREVIEWS] and not ensemble.is_extinct:
             previews.append(Moment(goal, ensemble.x, ensemble.log_survival))
     return Schedule(np.array(times), np.array(schemes)), previews

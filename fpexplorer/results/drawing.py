@@ -60,6 +60,8 @@ class Drawing:
     def _require_survivors(self, fraction: float) -> None:
         until = self.sampler.known_until if isinstance(self.sampler, TunedSampler) else 1
         hint = "survival() and passages() still work."
+        if until < 0 and self.shared.t_end:
+            raise ProblemError("t_end", "the survivors could not be followed so far", f"Shorten t_end. {hint}")
         if until < 0:
             raise ProblemError("t_end", "the survivors never settle to a law", f"Give t_end to follow them. {hint}")
         if fraction > until * (1 + 1e-9):

@@ -16,7 +16,7 @@ from fpexplorer import formula, limits
 from fpexplorer.errors import ProblemError, shown, suggestion
 from fpexplorer.files import storage
 from fpexplorer.files.storage import Trained
-from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.best import BestPassages
 from fpexplorer.passages.law import PassageLaw, Rate
 from fpexplorer.problem import Equation, Problem
 from fpexplorer.problem.reading import entries

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import fpexplorer as fp
-from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.best import BestPassages
 from fpexplorer.passages.simulated import Passages
 from fpexplorer.results.absorption import at_stops
 from tests.exits import (

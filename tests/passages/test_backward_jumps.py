@@ -5,7 +5,8 @@ import pytest
 from scipy import special
 
 import fpexplorer as fp
-from fpexplorer.passages.backward import Backward, BestPassages
+from fpexplorer.passages.backward import Backward
+from fpexplorer.passages.best import BestPassages
 from fpexplorer.passages.chain import Unsuited
 from fpexplorer.results.absorption import at_stops
 from tests.exits import (

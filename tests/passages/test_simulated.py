@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import fpexplorer as fp
 from fpexplorer.passages import simulated
-from fpexplorer.passages.backward import BestPassages
+from fpexplorer.passages.best import BestPassages
 from fpexplorer.passages.law import PassageLaw, passage_distances
 from fpexplorer.passages.simulated import Passages
 from fpexplorer.paths.starts import first_cloud

@@ -24,6 +24,15 @@ def test_survivors_that_never_settle_are_refused_only_when_they_are_asked_for():
         solution.density([1])
 
 
+def test_survivors_that_cannot_be_followed_to_t_end_leave_the_passages():
+    text = "dx = (x - x^3 + 0.1 cos(t)) dt + 0.3 dW; x(0) = -1; x < 0 absorbing; 0 < t < 1e5"
+    solution = fp.solve(fp.Problem(text), budget=1)
+    assert "time steps" in solution.trained.remarks[0]
+    with pytest.raises(fp.ProblemError, match="could not be followed so far"):
+        solution.sample(3)
+    assert solution.survival(1e5) < 1e-6 < solution.survival(1e3)
+
+
 def test_diffusion_between_two_kinds_of_wall_settles():
     walls = {"x": {"low": 0, "high": 1, "boundary": ["reflecting", "absorbing"]}}
     solution = fp.solve(fp.Problem("dx = dW", initial={"mean": 0}, domain=walls))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -126,13 +125,7 @@ class Equation:
     @property
     def mentions_time(self) -> bool:
         """Whether a coefficient may change in time. Nothing tells what a Python function does."""
-        parts = [self.model.drift, self.model.potential, self.model.noise]
-        if any(map(callable, parts)):
-            return True
-        trees = [tree for part in parts if part for tree in (part.trees if isinstance(part, Typed) else [part])]
-        trees += [tree for term in self.model.jump_terms for tree in term.sizes.trees]
-        trees += [*(term.rate for term in self.model.jumps), *self.model.means.values()]
-        return "t" in formula.names(*cast(list[formula.Node], trees))
+        return self.model.has_functions or "t" in formula.names(*self.model.coefficient_trees)
 
     @property
     def needs_autograd(self) -> bool:
@@ -156,6 +149,13 @@ class Equation:
             return None, None
         scope = self.model.scope
         return evaluator([level], scope, self.settings), typed_drift(None, level, scope, self.settings)
+
+    def until(self, t_end: float) -> "Equation":
+        """The same equation, over a shorter time."""
+        other = copy(self)
+        other.domain = self.domain
+        other.t_end = t_end
+        return other
 
     def with_stop(self, condition: formula.Node | None) -> "Equation":
         """The same equation, with its stop level taken from another form of the condition."""

@@ -45,6 +45,19 @@ class Model:
         return [*self.jumps, *self.flights]
 
     @property
+    def has_functions(self) -> bool:
+        """Whether the drift, the potential or the noise is a Python function."""
+        return any(map(callable, (self.drift, self.potential, self.noise)))
+
+    @property
+    def coefficient_trees(self) -> list[Node]:
+        """Of the drift, the noise, the jumps and the means within them, as far as these are typed."""
+        typed = [part for part in (self.drift, self.noise) if isinstance(part, Typed)]
+        trees = [tree for part in (*typed, *(term.sizes for term in self.jump_terms)) for tree in part.trees]
+        trees += [self.potential] if isinstance(self.potential, Node) else []
+        return [*trees, *(term.rate for term in self.jumps), *self.means.values()]
+
+    @property
     def loses_mass(self) -> bool:
         """Whether some absorbed paths are not put back."""
         return self.stop is not None or any(wall.reset is None for wall in self.domain.absorbing_walls)

@@ -134,7 +134,7 @@ def follow_plan(task: Task, run: Callable[[Stage], Training]) -> Training:
 
 
 def without_survivors(task: Task, error: ProblemError) -> Result:
-    """For survivors that never settle. It holds no law, and leaves the passages to be asked for."""
+    """For survivors that never settle, or cannot be followed. It holds no law, but the passages can be asked for."""
     law = gaussian.first_moments(task)
     sampler = task.sampler([TimeNode(0.0, FrameTable.of(law.frame, task.terms))], known_until=-1.0)
-    return Result(sampler, math.inf, (f"For the survivors {error.cause}. Their passages can still be asked for.",))
+    return Result(sampler, math.inf, (f"For the survivors, {error.cause}. Their passages can still be asked for.",))

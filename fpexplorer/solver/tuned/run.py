@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from fpexplorer.paths.faults import NoSteadyState
+from fpexplorer.paths.faults import Unlearnable
 from fpexplorer.problem import Problem
 from fpexplorer.settings import Settings, choose_device
 from fpexplorer.solver.networks.tuned_sampler import TunedSampler
@@ -73,7 +73,7 @@ class TunedRun(Run):
         task = self._tasks[CPU] = Task.of(self._grid, self.settings, CPU, self._previous)
         try:
             result = yield from follow_plan(task, self._on_its_device)
-        except NoSteadyState as error:
+        except Unlearnable as error:
             if not (task.equation.absorbs and task.equation.initial) or task.grid.names:
                 raise
             self.unsettled = error
