@@ -39,6 +39,11 @@ RATE_ROUNDING = 1e-6  # relative: what those iterations and the far ends may lea
 Found = TypeVar("Found")
 
 
+def matters(left: float, elapsed: float) -> bool:
+    """Whether a share of survivors could show in the mean of t², if they lasted beyond the `elapsed` share of a span."""
+    return left > FOLLOWED * elapsed**2
+
+
 def goals_of(mesh: Mesh, level: int) -> np.ndarray:
     """Times that no step passes. They crowd where an exit moves quickly.
 
@@ -148,7 +153,8 @@ class Propagator:
         all_visits = np.zeros(len(masses))
         while (t := times[-1]) < goals[-1]:
             left = np.abs(masses).sum() + (self.glide.weight_at(t) if self.glide else 0)
-            if outflows and not left > FOLLOWED:
+            if outflows and not matters(left, 1 if span.endless else t / span.last):
+                masses = masses * span.endless  # they would count as having lasted to the span's end
                 break
             checkpoint()
             self._spend(step_seconds(mesh))

@@ -14,7 +14,7 @@ from fpexplorer.passages.cycles import Cycles
 from fpexplorer.passages.law import DOUBTFUL_SURVIVAL, PassageLaw
 from fpexplorer.passages.leg import on_ends
 from fpexplorer.passages.mesh import Crowding, Mesh
-from fpexplorer.passages.propagation import FOLLOWED, goals_of, step_seconds
+from fpexplorer.passages.propagation import goals_of, matters, step_seconds
 from fpexplorer.passages.stops import GOLDEN, NODES, Stops
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.work import checkpoint
@@ -110,7 +110,8 @@ class Repeater:
                 masses = masses @ onward
                 edges.append(edges[-1] + 2**doublings)
                 snapshots.append(masses)
-            if not np.abs(masses).sum() > FOLLOWED:
+            if not matters(np.abs(masses).sum(), edges[-1] / self.stretches[0].cycles):
+                masses = 0 * masses
                 break
         flows[0][0] += at_once
         cycles = Cycles(times, np.array(edges, float), np.array(flows))

@@ -31,6 +31,8 @@ MUTATION = "dx = 0.01 x (1 - x) dt + sqrt(x (1 - x)/2000) dW"
     [
         ("dx = dt + dW", 0, STRIP, "exp(-t)", np.cosh(1) / np.cosh(3**0.5)),
         ("dx = dt + dW", 0, TO_ONE | {"t_end": 4}, "t < 1", stats.invgauss.cdf(1, 1)),
+        ("dx = dt + dW", 0, TO_ONE | {"t_end": 1e9}, "t^2", 2),
+        ("dx = dW", 0, TO_ONE | {"t_end": 1e12}, "t", (8e12 / np.pi) ** 0.5),
         ("dx = -4x(x^2 - 1) dt + 0.2 dW", -1, {"domain": absorbing(high=0.8)}, "t", DEEP),
         (MUTATION, 0.0005, {"domain": absorbing(low=0, high=1)}, "x > 0.5", np.expm1(-0.02) / np.expm1(-40)),
         ("dx = 0.1 dt + sqrt(x) dW", 0.2, TO_ONE, "t", 8),

@@ -33,6 +33,12 @@ def test_survivors_that_cannot_be_followed_to_t_end_leave_the_passages():
     assert solution.survival(1e5) < 1e-6 < solution.survival(1e3)
 
 
+def test_paths_that_all_leave_within_the_first_step_leave_their_passages():
+    solution = fp.solve(fp.Problem("dx = dt + dW; x(0) = 0; x < 1 absorbing; 0 < t < 1e9"))
+    assert "first time step" in solution.trained.remarks[0]
+    assert solution.expect_exit("t")[0] == pytest.approx(1, abs=1e-4)
+
+
 def test_diffusion_between_two_kinds_of_wall_settles():
     walls = {"x": {"low": 0, "high": 1, "boundary": ["reflecting", "absorbing"]}}
     solution = fp.solve(fp.Problem("dx = dW", initial={"mean": 0}, domain=walls))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fpexplorer.paths import clouds, timeline
 from fpexplorer.paths.ensemble import Ensemble
+from fpexplorer.paths.faults import Unlearnable
 from fpexplorer.paths.starts import first_cloud
 from fpexplorer.solver.networks.frame import Frame
 from fpexplorer.solver.tuned.pilot import KEPT_NUMBERS, POOR_SIZE
@@ -56,7 +57,10 @@ class EvolvingPilot:
         announce(f"simulating {self.paths * len(self.task.grid):,} paths")
         task = self.task
         x = first_cloud(task.equation, len(task.grid), self.paths, task.random)
-        return self.survivors(Ensemble(task.equation, x, task.random, task.effort), self.schedule)
+        ensemble = Ensemble(task.equation, x, task.random, task.effort)
+        yield from self.survivors(ensemble, self.schedule)
+        if ensemble.steps == 1 and ensemble.is_extinct:
+            raise Unlearnable("t_end", "t_end is so late that none outlasts the first time step", "Shorten it.")
 
     def _shape(self, u: Tensor, frame: Frame, vectors: Tensor) -> Tensor:
         """Some waves' means in the frame, pooled over the settings."""

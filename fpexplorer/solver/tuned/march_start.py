@@ -80,7 +80,7 @@ def _charted(task: Task, law: Moments, t: float) -> Frame:
 
 
 def find_start(task: Task) -> Start | None:
-    """None if the law has no density."""
+    """None if the law has no density, or if most paths are absorbed before the march could begin."""
     equation = task.equation
     n = equation.dimension
     assert equation.initial is not None
@@ -104,7 +104,10 @@ def find_start(task: Task) -> Start | None:
     z = even_normals(n, START_POINTS).expand(len(task.grid), -1, -1)
     x = equation.domain.fold(law.frame.placed(z) if t > 0 else equation.initial.push(z))
     if equation.absorbs:
-        x = clouds.refilled(x, ~clouds.surviving(equation, x, t), task.random)
+        lost = ~clouds.surviving(equation, x, t)
+        if t > 0 and lost.double().mean() > 0.5:
+            return None
+        x = clouds.refilled(x, lost, task.random)
     frame = Frame.of_cloud(chart(x), chart)
     points = clustering.Points.of(chart(x), None, frame, chart, task.random)
     shape = clustering.seeded(points, COMPONENTS[n], task.random)
