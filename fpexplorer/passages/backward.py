@@ -20,7 +20,7 @@ from fpexplorer.passages.leg import Leg
 from fpexplorer.passages.mesh import CELLS, holding
 from fpexplorer.passages.propagation import RATE_ROUNDING, Propagator
 from fpexplorer.passages.repetition import RepeatedLeg, Repeater
-from fpexplorer.passages.spans import INSTANT, Span, StopLevel, spans_of
+from fpexplorer.passages.spans import INSTANT, Span, StopLevel, exits_at, spans_of
 from fpexplorer.passages.stop_ends import free_point
 from fpexplorer.passages.stops import NO_EXIT, Stops
 from fpexplorer.passages.stretch import Stretch, quantile
@@ -30,10 +30,11 @@ from fpexplorer.problem.evaluation.equation import Equation
 
 START_NOISE = np.linspace(-8, 8, 2**14 + 1)  # Gaussian nodes, for a start that is spread out
 MOST_WORK = 1.0  # nominal seconds by which another level must be expected to end
-PATIENCE = 3  # times as long while there is no answer yet, since paths would take that long too
+PATIENCE = 3.0  # such seconds while there is no answer yet, since paths would take that long too
+THREE_LEVELS = 12  # times the first run's work, that is allowed if turns or switches make that long. Paths fare worse
 LEVEL_COST = (3, 6)  # of a level, as a multiple of the last one's: without jumps, and with them
 JUMP_SCATTER = 1e-4  # the least relative error with jumps, whose few nodes err less regularly
-MOST_STRETCHES = 256  # in all spans together
+MOST_STRETCHES = 1024  # in all spans together
 WANTED = 3e-4  # the error, in a share or relative to a time, at which refinement ends
 BORNE = (2e-3, 0.1)  # beyond this, simulated paths do better: usually, and if they could not be followed to their end
 MOST_JUMPS = 1e5  # that a simulated path can take. Splitting is no help where one rare jump leads out
@@ -55,17 +56,6 @@ def _start_of(level: StopLevel) -> tuple[np.ndarray, np.ndarray]:
     x = equation.domain.fold(x)
     alive = equation.domain.contains(x).numpy() & (level(x[0].numpy(), 0.0) > 0)
     return x[0].numpy()[alive], weights[alive] / weights[alive].sum()
-
-
-def _exits_at(stop: StopLevel, x: np.ndarray) -> np.ndarray:
-    """The exit that takes each of these points as soon as the span begins, if any does."""
-    equation = stop.equation
-    numbers = list(exits_of(equation))
-    taken = np.full(len(x), NO_EXIT)
-    for wall in equation.domain.absorbing_walls:
-        beyond = wall.gap(torch.from_numpy(x)[None], stop.span.first)[0].numpy() < 0
-        taken[beyond] = numbers.index(wall.exit_numbers()[0])
-    return np.where(stop(x, stop.span.first) > 0, taken, len(numbers) - 1)
 
 
 def _joined(legs: list[Leg | RepeatedLeg], at_once: list[Stops], outlasting: list[Stops], exits: int) -> PassageLaw:
@@ -105,6 +95,7 @@ class Backward:
         self._scatter = JUMP_SCATTER * bool(equation.jumps)
         self._level_cost = LEVEL_COST[bool(equation.jumps)]
         self._work = 0.0
+        self._patience = PATIENCE
         self._first = Stretch.round_paths(level, *self._start)
         self._propagators: dict[Span, list[Propagator | Repeater]] = {}
         self._reach = 0.0  # of the windows, in standard deviations. With 0 there are none
@@ -112,7 +103,7 @@ class Backward:
 
     def _spend(self, seconds: float) -> None:
         self._work += seconds
-        if self._work > (PATIENCE + 1) * MOST_WORK:
+        if self._work > self._patience + MOST_WORK:
             raise Unsuited
 
     def _outlasts_paths(self, wait: float) -> bool:
@@ -133,7 +124,10 @@ class Backward:
         The first run only finds where the nodes are needed. Refinement also ends if the error has ceased to fall.
         """
         began = self._work  # after any attempts that were given up
-        borne = BORNE[self._outlasts_paths(wait(answer_at(0)))]
+        outlasts_paths = self._outlasts_paths(wait(answer_at(0)))
+        if not self._equation.jumps:
+            self._patience = max(self._patience, THREE_LEVELS * (self._work - began))
+        borne = BORNE[outlasts_paths or self._patience > PATIENCE]
         answers = [answer_at(0)]
         error = np.inf
         for level in range(1, len(CELLS)):
@@ -145,7 +139,8 @@ class Backward:
             expected = self._work + self._level_cost * (self._work - before)
             has_answer = error < (borne if level > 1 else WANTED)
             finished = (level > 1 and error < WANTED) or (level > 2 and not error < earlier_error)
-            if finished or expected > PATIENCE * MOST_WORK or (has_answer and expected > began + MOST_WORK):
+            patience = PATIENCE if error < BORNE[0] else self._patience
+            if finished or expected > patience or (has_answer and expected > began + MOST_WORK):
                 break
         if not error < borne:
             raise Unsuited
@@ -192,7 +187,7 @@ class Backward:
             span = next((Span(max(t, first), last) for first, last in self._spans if t < last or t <= first), None)
             if span:
                 stop = StopLevel(equation, span)
-                taken = _exits_at(stop, x)
+                taken = exits_at(stop, x)
                 lots = [Stops.of(span.first, k, x[taken == k, None], weights[taken == k]) for k in range(exits)]
                 at_once += [lot for lot in lots if lot.weights.sum() > LOST]
                 x, weights = x[taken == NO_EXIT], weights[taken == NO_EXIT]

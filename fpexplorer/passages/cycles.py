@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from fpexplorer.passages.spans import INSTANT
+
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
@@ -55,8 +57,14 @@ class Cycles:
         return self._looked_up(self.times, gone - even, t)
 
     def density(self, t: np.ndarray) -> np.ndarray:
-        """At each exit."""
-        return self._looked_up(self._middles, self._per_cycle / np.diff(self.times)[:, None], t).clip(0)
+        """At each exit. What a switch absorbs in an instant has none."""
+        steps = np.flatnonzero(np.diff(self.times) > 2 * INSTANT * self.times[1:])
+        before = steps[:-1][np.diff(steps) > 1]  # on either side of a switch, the flux of the nearest step holds
+        after = steps[1:][np.diff(steps) > 1]
+        phases = np.r_[self._middles[steps], self.times[before + 1], self.times[after]]
+        order = phases.argsort()
+        fluxes = self._per_cycle / np.diff(self.times)[:, None]
+        return self._looked_up(phases[order], fluxes[:, np.r_[steps, before, after][order]], t).clip(0)
 
     def rephased(self, t: np.ndarray, exits: np.ndarray) -> np.ndarray:
         """Times that were drawn from an even flow, each moved within its cycle to where the true flow has it."""

@@ -40,7 +40,7 @@ Found = TypeVar("Found")
 
 
 def matters(left: float, elapsed: float) -> bool:
-    """Whether a share of survivors could show in the mean of t², if they lasted beyond the `elapsed` share of a span."""
+    """Whether the survivors that are left after the `elapsed` share of a span could still show in the mean of t²."""
     return left > FOLLOWED * elapsed**2
 
 

@@ -1,59 +1,75 @@
 """The paths of one variable under a periodic forcing, for any number of its cycles.
 
-One cycle is a matrix, which takes the masses at its start to those at its end (Floquet's monodromy matrix). Its square
-is two cycles, and that one's square is four. So a million cycles cost little more than one.
+One cycle is a matrix. Its square is two cycles, and that one's square is four. So a million cost little more than one.
 """
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fpexplorer.passages.chain import LOST, Unsuited
 from fpexplorer.passages.cycles import Cycles
 from fpexplorer.passages.law import DOUBTFUL_SURVIVAL, PassageLaw
 from fpexplorer.passages.leg import on_ends
 from fpexplorer.passages.mesh import Crowding, Mesh
-from fpexplorer.passages.propagation import goals_of, matters, step_seconds
-from fpexplorer.passages.stops import GOLDEN, NODES, Stops
+from fpexplorer.passages.monodromy import NO_END, Monodromy, monodromy
+from fpexplorer.passages.propagation import matters
+from fpexplorer.passages.stops import GOLDEN, NO_EXIT, NODES, Stops
 from fpexplorer.passages.stretch import Stretch
 from fpexplorer.work import checkpoint
 
 BLOCKS = 32  # of each length on the coarsest level, so that a block is short against the time so far
-PAIR_SECONDS = 4e-8  # nominal, for a step and a pair of nodes
 NEGLIGIBLE = 1e-150  # an entry whose products would underflow, which is slow
+FAINT = 1e-12  # of the whole: a smaller part gets no point, since far out its rounding would show in the mean of x²
 PHASED_CYCLES = 1e12  # a later time has too few digits for its phase
 
 
 class RepeatedLeg(NamedTuple):
-    """The `cycles` have a column for each end of the mesh. The survivors are at `x` with their `weights`."""
+    """`flows` (blocks, outlets) is what has left. The survivors are at `x` with their `weights`."""
 
-    mesh: Mesh
-    cycles: Cycles
+    meshes: list[Mesh]
+    cycle: Monodromy
+    edges: np.ndarray
+    flows: np.ndarray
     x: np.ndarray
     weights: np.ndarray
     may_return: bool = False
 
+    @property
+    def mesh(self) -> Mesh:
+        return self.meshes[-1]
+
     def law(self) -> PassageLaw:
-        cycles = Cycles(self.cycles.times, self.cycles.edges, self.cycles.flows @ self.mesh.to_exits)
+        times, outlets, *_ = self.cycle
+        shape = len(times) - 1, self.mesh.to_exits.shape[1]
+        used = np.flatnonzero(outlets.exits != NO_EXIT)
+        columns = np.ravel_multi_index((outlets.steps[used], outlets.exits[used]), shape)
+        sums = sparse.csr_array((np.ones(len(used)), (used, columns)), (len(outlets.exits), np.prod(shape)))
+        cycles = Cycles(times, self.edges, (self.flows @ sums).reshape(-1, *shape))
         absorbed = np.pad(cycles.flows.sum(1).cumsum(0), [(1, 0), (0, 0)])
-        late = cycles.flows[cycles.edges[1:] > PHASED_CYCLES].sum() > DOUBTFUL_SURVIVAL
+        late = cycles.flows[self.edges[1:] > PHASED_CYCLES].sum() > DOUBTFUL_SURVIVAL
         doubt = "their times have too few digits to tell the phase of the forcing" if late else ""
         return PassageLaw(cycles.block_times, absorbed, 0 * absorbed[0], doubt=doubt, cycles=cycles)
 
     def stops(self) -> Stops:
-        """Some points for each step of each block, which lie evenly within the step and among the block's cycles."""
-        cycles = self.cycles
-        flows = cycles.flows * self.mesh.to_exits.any(1)
-        blocks, steps, ends = np.nonzero(flows)
-        counts = 1 + (2 * NODES * np.abs(flows[blocks, steps, ends]) / np.abs(flows).sum()).astype(int)
-        blocks, steps, ends, counts = np.repeat([blocks, steps, ends, counts], counts, 1)
+        """Some points for each outlet in each block, which lie evenly within its step and among the block's cycles."""
+        times, outlets, *_ = self.cycle
+        sizes = np.abs(self.flows) * (outlets.exits != NO_EXIT)
+        blocks, taken = np.nonzero(sizes > FAINT * sizes.sum(1, keepdims=True))
+        counts = 1 + (2 * NODES * sizes[blocks, taken] / sizes.sum()).astype(int)
+        blocks, taken, counts = np.repeat([blocks, taken, counts], counts, 1)
+        steps, exits, ends, places = (column[taken] for column in outlets)
         rows = np.arange(len(counts))
-        phases = cycles.times[steps] + np.diff(cycles.times)[steps] * (rows % counts + 0.5) / counts
-        places = np.choose(ends, [end.place_at(phases) for end in self.mesh.ends])
-        stops = on_ends(self.mesh, Stops.of(phases, ends, places[:, None], flows[blocks, steps, ends] / counts))
-        turns = cycles.edges[blocks] + np.floor(np.diff(cycles.edges)[blocks] * (rows * GOLDEN % 1))
-        return stops._replace(times=phases + turns * cycles.period)
+        phases = times[steps + 1] - np.diff(times)[steps] * (rows % counts + 0.5) / counts * (ends != NO_END)
+        stops = Stops.of(phases, ends % 2, places[:, None], self.flows[blocks, taken] / counts)
+        for index, mesh in enumerate(self.meshes):
+            if (own := ends // 2 == index).any():
+                stops.places[own, 0] = np.choose(ends[own] % 2, [end.place_at(phases[own]) for end in mesh.ends])
+                stops.places[own] = on_ends(mesh, stops.rows(own)).places
+        turns = self.edges[blocks] + np.floor(np.diff(self.edges)[blocks] * (rows * GOLDEN % 1))
+        return stops._replace(times=phases + turns * np.ptp(times), exits=exits)
 
 
 def _counts(cycles: int, usual: int) -> Iterator[int]:
@@ -63,60 +79,57 @@ def _counts(cycles: int, usual: int) -> Iterator[int]:
         cycles = (cycles - count) // 2
 
 
-def _conserving(onward: np.ndarray, flows: np.ndarray) -> np.ndarray:
+def _conserving(onward: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """Each row keeps just what does not leave, since its rounding would soon outgrow a slow leak."""
-    kept = 1 - flows.sum((1, 2))
+    kept = 1 - leaving.sum(1)
     onward = onward * np.where(kept > 0.5, kept / onward.sum(1), 1)[:, None]
     return np.where(np.abs(onward) > NEGLIGIBLE, onward, 0)
 
 
 class Repeater:
-    """It stands in for a `Propagator` on a stretch whose span is the first of its `cycles`."""
+    """It stands in for a `Propagator`. The spans of the stretches in `turn` make up the first of so many `cycles`."""
 
     glide = None
 
-    def __init__(self, stretch: Stretch, spend: Callable[[float], None]) -> None:
-        self.stretches = [stretch]
+    def __init__(self, turn: list[Stretch], period: float, cycles: int, spend: Callable[[float], None]) -> None:
+        self.stretches = turn[:1]
+        self._turn = turn
+        self._period = period
+        self._cycles = cycles
         self._spend = spend
-        self._crowdings: dict[int, Crowding] = {}
-
-    def _one_cycle(self, mesh: Mesh, times: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-        """For a unit mass on each node: the masses at the end, and what each step takes through each end."""
-        self._spend(len(times) * (step_seconds(mesh) + PAIR_SECONDS * nodes**2))
-        onward = np.eye(nodes)
-        flows = []
-        for t, later in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
-            checkpoint()
-            chain = mesh.chain(t, later)
-            onward, visits, _ = chain.step(onward, 0.0, later - t)
-            flows.append(chain.outflow(visits)[..., 0])
-        return onward, np.stack(flows, 1)
+        self._crowdings: list[dict[int, Crowding]] = [{} for _ in turn]
 
     def leg(self, level: int, x: np.ndarray, weights: np.ndarray) -> RepeatedLeg:
-        mesh = Mesh.of(self.stretches, level, self._crowdings)
-        times = np.r_[mesh.span.first, goals_of(mesh, level)]
-        masses, at_once = mesh.gathered(x, weights)
-        onward, leaving = self._one_cycle(mesh, times, len(masses))
+        meshes = [Mesh.of([stretch], level, own) for stretch, own in zip(self._turn, self._crowdings, strict=True)]
+        cycle = monodromy(meshes, level, self._period, self._spend)
+        onward, leaving = cycle.onward, cycle.leaving
+        masses, at_once = meshes[0].gathered(x, weights)
         edges = [0]
         flows = []
-        snapshots = []
-        for doublings, count in enumerate(_counts(self.stretches[0].cycles, BLOCKS * 2**level)):
+        starts = []
+        for doublings, count in enumerate(_counts(self._cycles, BLOCKS * 2**level)):
             checkpoint()
             if doublings:
-                onward, leaving = onward @ onward, leaving + np.tensordot(onward, leaving, 1)
+                onward, leaving = onward @ onward, leaving + onward @ leaving
             onward = _conserving(onward, leaving)
             for _ in range(count):
-                flows.append(np.tensordot(masses, leaving, 1))
+                starts.append(masses)
                 masses = masses @ onward
                 edges.append(edges[-1] + 2**doublings)
-                snapshots.append(masses)
-            if not matters(np.abs(masses).sum(), edges[-1] / self.stretches[0].cycles):
+            flows.append(np.array(starts[-count:]) @ leaving)
+            if not matters(np.abs(masses).sum(), edges[-1] / self._cycles):
                 masses = 0 * masses
                 break
-        flows[0][0] += at_once
-        cycles = Cycles(times, np.array(edges, float), np.array(flows))
-        lost = np.abs(cycles.flows).sum((0, 1)) @ ~mesh.to_exits.any(1)
+        taken = np.concatenate(flows)
+        taken[0, :2] += at_once
+        lost = np.abs(taken[:, cycle.outlets.exits == NO_EXIT]).sum()
         if not (lost < LOST and np.abs(masses).sum() < 2):  # too coarse a mesh may create paths
             raise Unsuited
-        self._crowdings = mesh.crowdings(np.array(snapshots), np.abs(snapshots).sum(1) * cycles.edges[1:])
-        return RepeatedLeg(mesh, cycles, *mesh.spread_out(masses, times[-1]))
+        snapshots = np.array(starts[:: 2**level])
+        stakes = np.abs(snapshots).sum(1) * np.array(edges[1 :: 2**level], float)
+        self._crowdings = [
+            own.crowdings(snapshots @ way, stakes) for own, way in zip(meshes, cycle.entering, strict=True)
+        ]
+        masses = masses * (np.abs(masses) > FAINT * np.abs(masses).sum())
+        survivors = meshes[0].spread_out(masses, meshes[0].span.first)
+        return RepeatedLeg(meshes, cycle, np.array(edges, float), taken, *survivors)

@@ -9,7 +9,8 @@ import torch
 
 from fpexplorer import formula
 from fpexplorer.formula.tree import COMPARISONS, Node, call, fold, number, ordered
-from fpexplorer.paths.exits import gaps_of
+from fpexplorer.passages.stops import NO_EXIT
+from fpexplorer.paths.exits import exits_of, gaps_of
 from fpexplorer.problem.evaluation.coefficients import evaluator
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.problem.stated.stopping import level_of
@@ -122,3 +123,14 @@ class StopLevel:
         points = self.equation.domain.fold(points) if self.equation.domain.has_periods else points
         inputs = self.equation.inputs(points, torch.as_tensor(times, dtype=torch.float64)[..., None, None])
         return self._level(points, inputs).expand_as(points)[..., 0, :].numpy()
+
+
+def exits_at(stop: StopLevel, x: np.ndarray) -> np.ndarray:
+    """The exit that takes each of these points as soon as the span begins, if any does."""
+    equation = stop.equation
+    numbers = list(exits_of(equation))
+    taken = np.full(len(x), NO_EXIT)
+    for wall in equation.domain.absorbing_walls:
+        beyond = wall.gap(torch.from_numpy(x)[None], stop.span.first)[0].numpy() < 0
+        taken[beyond] = numbers.index(wall.exit_numbers()[0])
+    return np.where(stop(x, stop.span.first) > 0, taken, len(numbers) - 1)

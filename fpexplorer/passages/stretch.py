@@ -101,8 +101,8 @@ def _usual_place(end: End, span: Span, centre: float) -> float:
 class Stretch:
     """Within one span of time. The paths start about `centre`, and `length` is that of the core.
 
-    A mesh keeps its places at the start of the span, and is stretched between ends that move. Under a periodic
-    forcing the span may be the first of many `cycles`.
+    A mesh keeps its places at the start of the span, and is stretched between ends that move. It `repeats` in
+    every cycle of a periodic forcing.
     """
 
     level: StopLevel
@@ -110,7 +110,7 @@ class Stretch:
     ends: list[End]
     centre: float
     length: float
-    cycles: int = 1
+    repeats: bool = False
 
     @classmethod
     def round_paths(cls, level: StopLevel, x: np.ndarray, weights: np.ndarray) -> "Stretch":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import fpexplorer as fp
 from fpexplorer.passages.backward import Backward
@@ -90,6 +91,8 @@ def test_a_wall_that_swings_with_the_well_is_met_where_it_is():
     [
         ("dx = (0.3 sign(sin(2 t)) - x) dt + 0.5 dW", STRIP),
         ("dx = cos(2 t) dt + dW", {"stop": "x > 1 + cos(4 t)/3"}),
+        ("dx = -x dt + 0.6 dW", {"stop": "x > 1 and mod(t, 2.05) < 1"}),  # a switch falls on t_end
+        ("dx = -x dt + 0.6 dW", {"domain": absorbing(low=-1.3, high="1.2 + 0.3 sign(sin(2 t))")}),
     ],
 )
 def test_whole_cycles_agree_with_stepping_through_them(equations, keys):
@@ -101,6 +104,24 @@ def test_whole_cycles_agree_with_stepping_through_them(equations, keys):
     for formula in ("t", "x", "x^2 (t > 30)"):
         (one, error), (other, other_error) = (law.mean(at_stops(problem, formula)) for law in (whole, stepped))
         assert one == pytest.approx(other, abs=3 * (error + other_error))
+
+
+def test_a_gate_that_opens_for_a_moment_takes_the_steady_tail_each_time():
+    """Between two openings the law has relaxed. Within a short time t, ρ(1) (s √(2t/π) + t/2) more reach the gate."""
+    solution = untrained("dx = -x dt + 0.5 dW", 0, stop="x > 1 and mod(t, 20) > 19.98", t_end=1e6)
+    steady = stats.norm(0, 0.5 / 2**0.5)
+    each = 1 - solution.survival(2000) ** (1 / 100)
+    assert each - steady.sf(1) == pytest.approx(steady.pdf(1) * (0.5 * (0.04 / np.pi) ** 0.5 + 0.01), rel=0.015)
+    assert covers(solution.expect_exit("t"), 20 / each, 0.002 * 20 / each)
+    assert solution.passage_density(2010) == 0
+
+
+def test_hundreds_of_turns_that_never_repeat_need_no_path():
+    """With a clock that runs unevenly, as above."""
+    wait = mean_time(lambda x: x * x / 2, 0.45**2, 0, 1)
+    text = "dx = -a x dt + 0.45 sqrt(a) dW; a = 1 + 0.4 cos(t) + 0.4 cos(sqrt(2) t)"
+    solution = untrained(text, 0, t_end=10 * wait, **TO_ONE)
+    assert covers(solution.expect_exit("t + 0.4 sin(t) + 0.4 sin(sqrt(2) t)/sqrt(2)"), wait, 0.005 * wait)
 
 
 def test_a_wait_that_outlasts_the_digits_of_its_phase_brings_a_warning():
