@@ -135,9 +135,19 @@ class Chart:
         """By side. They are infinite where there is no wall."""
         return [(side, (x - at if side == LOW else at - x).maximum(closest)) for side, at, closest in self._log_walls]
 
+    @cached_property
+    def walls(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper ones, whether they have a logarithm or a mirror."""
+        low, high = self.log_low.maximum(self.fold_low), self.log_high.minimum(self.fold_high)
+        return low.masked_fill(self.periodic, -torch.inf), high.masked_fill(self.periodic, torch.inf)
+
     def on_walls(self, x: Tensor) -> Tensor | None:
-        """For each entry, the side of the logarithm's wall on which it lies, or 0. None if no entry does."""
-        sides = [side * ((x - at).abs() < ON_THE_WALL * closest) for side, at, closest in self._log_walls]
+        """For each entry, the side of the wall on which it lies, or 0. None if no entry does."""
+        sides = [
+            side * ((x - at).abs() < ON_THE_WALL * (ROUNDING * at.abs()).clamp(min=CLOSEST))
+            for side, at in zip((LOW, HIGH), self.walls, strict=True)
+            if at.isfinite().any()
+        ]
         return sum(sides[1:], sides[0]) if any(each.any() for each in sides) else None
 
     def _logarithm(self, x: Tensor) -> Tensor:

@@ -166,9 +166,8 @@ class Instant:
 
 def _density_in(law: Law, chart: Chart, points: Tensor) -> Tensor:
     """By the change of variables."""
-    low = chart.log_low.maximum(chart.fold_low)
-    high = chart.log_high.minimum(chart.fold_high)
-    inside = (((points >= low) & (points <= high)) | chart.periodic).all(0)
+    low, high = chart.walls
+    inside = ((points >= low) & (points <= high)).all(0)
     heights = law.density(chart.fold(chart(points))) * chart.derivatives(points)[0].prod(0)
     return heights.nan_to_num(0).where(inside, 0)
 

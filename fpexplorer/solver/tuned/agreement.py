@@ -76,9 +76,9 @@ class Projections:
             unrelated = torch.stack([row.roll(7 * i) for i, row in enumerate(few)])
             middles, self._blurs = middles_and_spreads(self._values(unrelated))
             self._seen = (2 * self._blurs > clouds.POINT + 1e-6 * (middles + self._blurs).abs())[:, 0]
-            # A variable itself is seen sharply, unless it has an atom on no wall, whose place a fit may miss by a hair.
+            # A variable itself is seen sharply, unless it has an atom. Only a logarithm's wall keeps that in its place.
             atoms = clouds.atoms(few)
-            loose = (atoms > self._equation.domain.low) & (atoms < self._equation.domain.high)
+            loose = (atoms > task.chart.log_low.cpu()) & (atoms < task.chart.log_high.cpu())
             self._blurs[: len(y[self._rows])] *= loose[self._rows]
             self._quantiles = Quantiles(self._blurred(paths))
 

@@ -143,7 +143,7 @@ class Groups:
         """Shares, means, stretches and noises of the paths with one of the fates, each with an axis for the knots."""
         chart = self.anchor.task.chart
         fate = fates[index]
-        wall = chart(torch.where(fate == LOW, chart.log_low, chart.log_high))
+        wall = chart(torch.where(fate == LOW, *chart.walls))
         parts = []
         for moment in knots:
             chosen = None
