@@ -236,6 +236,12 @@ class Backward:
                     raise
         return self._law_with(0.0)
 
+    def ends_early(self) -> bool:
+        """Whether all paths have left before t_end, as far as one rough and hasty run can tell."""
+        self._patience = 0
+        law = self._law_at(0)
+        return bool(law.left < 2 * LOST and law.times[-1] < (self._t_end or 0) * (1 - 2 * INSTANT))
+
     def rate(self) -> Rate:
         returning = resets(self._equation)
         x, weights = (np.array([returning[0][2]], float), np.ones(1)) if returning else self._start

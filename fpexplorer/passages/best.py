@@ -13,6 +13,22 @@ from fpexplorer.paths.exits import require_start
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import found_once
 
+SHORTER = 8.0  # by this factor t_end is cut, for as long as all paths still leave before it
+MOST_CUTS = 10
+
+
+def _shortened(equation: Equation) -> Equation:
+    """Switches and pulses are looked for at a few thousand times, which a needlessly late t_end would spread thin."""
+    shortest = equation
+    if equation.t_end and (equation.mentions_time or equation.stop_moves or equation.domain.moves):
+        for cuts in range(1, MOST_CUTS + 1):
+            shorter = equation.until(equation.t_end / SHORTER**cuts)
+            with suppress(Unsuited):
+                if not Backward(shorter).ends_early():
+                    break
+                shortest = shorter
+    return shortest
+
 
 class BestPassages:
     """The `law` and the `rate` are each found when they are first asked for."""
@@ -24,9 +40,10 @@ class BestPassages:
     @found_once
     def law(self) -> PassageLaw:
         require_start(self._equation)
-        for method in (Periodic, Backward):
-            with suppress(Unsuited), np.errstate(all="ignore"):
-                return method(self._equation).law()
+        with suppress(Unsuited), np.errstate(all="ignore"):
+            return Periodic(self._equation).law()
+        with suppress(Unsuited), np.errstate(all="ignore"):
+            return Backward(_shortened(self._equation)).law()
         return self._simulated.law
 
     @found_once

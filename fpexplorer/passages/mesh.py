@@ -43,20 +43,17 @@ def shared_out(x: np.ndarray, weights: np.ndarray, nodes: np.ndarray) -> np.ndar
     return np.bincount(below, weights - above, len(nodes)) + np.bincount(below + 1, above, len(nodes))
 
 
-def sharpened(masses: np.ndarray, nodes: np.ndarray, most: np.ndarray | float = np.inf) -> np.ndarray:
-    """Sharing out moves the mass h Δρ/6 downhill across each cell, and would widen the law at every switch of an exit.
+def _heights(masses: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Of the density, linear between the nodes, that would be shared out into these masses.
 
-    Here that is moved back, up to the `most` in each cell.
+    Sharing moves the mass h Δρ/6 downhill across each cell, and would widen the law at every switch of an exit. That is
+    moved back first, but no more than leaves each node some.
     """
     widths = np.diff(nodes)
-    moves = (widths * np.diff(masses / np.convolve(widths, [0.5, 0.5])) / 6).clip(-most, most)
-    return masses - np.diff(moves, prepend=0, append=0)
-
-
-def _heights(masses: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Of the density, linear between the nodes, that would be shared out into these masses. Each node keeps some."""
+    rooms = np.convolve(widths, [0.5, 0.5])
     most = np.minimum(masses[1:], masses[:-1]).clip(0) / 2
-    return sharpened(masses, nodes, most) / np.convolve(np.diff(nodes), [0.5, 0.5])
+    moves = (widths * np.diff(masses / rooms) / 6).clip(-most, most)
+    return (masses - np.diff(moves, prepend=0, append=0)) / rooms
 
 
 def _nodes_on(stretch: Stretch, level: int, crowding: Crowding | None) -> np.ndarray:

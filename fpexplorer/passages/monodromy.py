@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from fpexplorer.passages.mesh import PARTS, Mesh, sharpened
+from fpexplorer.passages.mesh import Mesh, holding
 from fpexplorer.passages.propagation import LEAST_STEPS, goals_of, step_seconds
 from fpexplorer.passages.spans import exits_at
 from fpexplorer.passages.stops import NO_EXIT
-from fpexplorer.paths.timeline import subdivided
 from fpexplorer.work import checkpoint
 
 PAIR_SECONDS = 3e-8  # nominal, for a step and a pair of nodes
@@ -43,34 +42,27 @@ class Monodromy(NamedTuple):
     entering: list[np.ndarray]
 
 
-def _hats(x: np.ndarray, nodes: np.ndarray) -> sparse.csr_array:
-    """For each point, a row that shares it between the nodes beside it."""
-    place = np.interp(x, nodes, np.arange(len(nodes)))
-    below = place.astype(int).clip(max=len(nodes) - 2)
-    shares = np.c_[below + 1 - place, place - below].ravel()
-    columns = np.c_[below, below + 1].ravel()
-    return sparse.csr_array((shares, columns, 2 * np.arange(len(x) + 1)), (len(x), len(nodes)))
+def with_shared_nodes(meshes: list[Mesh]) -> list[Mesh]:
+    """Each takes over the nodes of the narrower ones, so that a switch moves no mass where it absorbs none."""
+    shared = {}
+    known = np.zeros(0)
+    for mesh in sorted(meshes, key=lambda mesh: (sum(end.open for end in mesh.ends), np.ptp(mesh.nodes[0]))):
+        (own,) = mesh.nodes
+        known = np.union1d(known, own[(own < known.min(initial=np.inf)) | (own > known.max(initial=-np.inf))])
+        shared[mesh] = np.r_[own[0], known[(known > own[0]) & (known < own[-1])], own[-1]]
+    return [replace(mesh, nodes=[shared[mesh]]) for mesh in meshes]
 
 
 def _switch(mesh: Mesh, following: Mesh, step: int) -> tuple[np.ndarray, np.ndarray, Outlets]:
-    """For a unit mass on each node: the masses on the following mesh, and what is absorbed at once in each cell."""
-    (stretch,), (later,) = mesh.stretches, following.stretches
-    nodes = mesh.placed(mesh.span.last)[0]
-    x = subdivided(nodes, 2 * PARTS)[1::2]
-    spread = (_hats(x, nodes).T * np.diff(nodes).repeat(PARTS)).tocsr()
-    spread = sparse.csr_array(sharpened(np.eye(len(nodes)), nodes)[stretch.kept] / spread.sum(1)) @ spread
-    x = mesh.folded(x)
-    exits = exits_at(later.level, x)
-    stays = (exits == NO_EXIT) & later.holds(x)
-    gathered = (spread * stays @ _hats(later.unrolled(x), following.nodes[0])).toarray()
-    gone = np.flatnonzero(~stays)
-    (_, own_exits), lots = np.unique([gone // PARTS, exits[gone]], axis=1, return_inverse=True)
-    in_lots = sparse.csr_array((np.ones(len(gone)), (gone, lots.ravel())), (len(x), len(own_exits)))
-    # What falls on an end that leaks leaves at once too.
-    taken = np.c_[(spread @ in_lots).toarray(), gathered[:, [0, -1]] * [end.leaks for end in later.ends]]
-    own_exits = np.r_[own_exits, _exits_of_ends(following)]
-    places = np.r_[x @ in_lots / in_lots.sum(0), following.folded(later.limits)]
-    return gathered[:, later.kept], taken, Outlets(0 * own_exits + step, own_exits, 0 * own_exits + NO_END, places)
+    """For a unit mass on each node: the masses on the following mesh, and what is absorbed at once."""
+    x = mesh.folded(mesh.kept(mesh.placed(mesh.span.last)))
+    exits = exits_at(following.stretches[0].level, x)
+    stays = (exits == NO_EXIT) & holding(following.stretches, x)
+    carried, on_ends = map(np.array, zip(*(following.gathered(x, row) for row in np.diag(1.0 * stays)), strict=True))
+    exits = np.r_[exits[~stays], _exits_of_ends(following)]
+    places = np.r_[x[~stays], following.folded(following.stretches[0].limits)]
+    taken = np.c_[np.eye(len(x))[:, ~stays], on_ends]
+    return carried, taken, Outlets(0 * exits + step, exits, 0 * exits + NO_END, places)
 
 
 def _exits_of_ends(mesh: Mesh) -> np.ndarray:

@@ -14,7 +14,7 @@ from fpexplorer.passages.cycles import Cycles
 from fpexplorer.passages.law import DOUBTFUL_SURVIVAL, PassageLaw
 from fpexplorer.passages.leg import on_ends
 from fpexplorer.passages.mesh import Crowding, Mesh
-from fpexplorer.passages.monodromy import NO_END, Monodromy, monodromy
+from fpexplorer.passages.monodromy import NO_END, Monodromy, monodromy, with_shared_nodes
 from fpexplorer.passages.propagation import matters
 from fpexplorer.passages.stops import GOLDEN, NO_EXIT, NODES, Stops
 from fpexplorer.passages.stretch import Stretch
@@ -101,6 +101,7 @@ class Repeater:
 
     def leg(self, level: int, x: np.ndarray, weights: np.ndarray) -> RepeatedLeg:
         meshes = [Mesh.of([stretch], level, own) for stretch, own in zip(self._turn, self._crowdings, strict=True)]
+        meshes = with_shared_nodes(meshes)
         cycle = monodromy(meshes, level, self._period, self._spend)
         onward, leaving = cycle.onward, cycle.leaving
         masses, at_once = meshes[0].gathered(x, weights)

@@ -179,6 +179,19 @@ def test_an_exit_that_switches_dozens_of_times_needs_no_path(keys):
     needs_no_path("dx = dW", 0, keys | {"t_end": 2}, MARTINGALES)
 
 
+@pytest.mark.parametrize(
+    ("equations", "keys"),
+    [
+        ("dx = dt + dW", {"stop": "x > 1 and sin(3 t) > 0"}),
+        ("dx = dt + dW", {"domain": absorbing(high="1 + 0.5 sin(3 t) exp(-t)")}),
+        ("dx = (1 + 3 (t > 0.5) (t < 0.7)) dt + dW", TO_ONE),
+    ],
+)
+def test_a_needlessly_late_t_end_changes_nothing(equations, keys):
+    early = BestPassages(fp.Problem(equations, initial=POINT, t_end=24, **keys).equation, 0).law
+    needs_no_path(equations, 0, keys | {"t_end": 1e6}, {"t": early.mean_time})
+
+
 def test_a_region_that_comes_and_goes_between_two_scans_takes_its_paths():
     fleeting = untrained("dx = dW", 0, t_end=2, stop="x^2 + ((t - 1.00012)/0.0001)^2 < 0.01")
     assert within_a_moment(-0.1, 0.1, 1e-12) < 1 - fleeting.survival(2) < within_a_moment(-0.1, 0.1, 2e-5)

@@ -112,7 +112,7 @@ def test_a_gate_that_opens_for_a_moment_takes_the_steady_tail_each_time():
     steady = stats.norm(0, 0.5 / 2**0.5)
     each = 1 - solution.survival(2000) ** (1 / 100)
     assert each - steady.sf(1) == pytest.approx(steady.pdf(1) * (0.5 * (0.04 / np.pi) ** 0.5 + 0.01), rel=0.015)
-    assert covers(solution.expect_exit("t"), 20 / each, 0.003 * 20 / each)
+    assert covers(solution.expect_exit("t"), 20 / each, 0.002 * 20 / each)
     assert solution.passage_density(2010) == 0
 
 

@@ -34,6 +34,16 @@ def test_an_allele_is_lost_or_fixed_with_no_false_peak_between():
     assert solution.check().verdict == "accurate"
 
 
+def test_a_store_that_the_drift_empties_has_an_atom_on_its_wall():
+    """The inflow y is constant on each path, so x = max(1 + y t, 0)."""
+    start = {"mean": [1, -0.5], "std": [0, 1]}
+    solution = fp.solve(fp.Problem("dx = y dt; dy = 1e-4 dW", domain={"x": {"low": 0}}, initial=start, t_end=3))
+    assert not solution.trained.remarks
+    for t in (0.7, 1.9, 3):
+        x = solution.even_sample(2**15, t)[:, 0]
+        assert (x < 1e-4).mean() == pytest.approx(stats.norm.cdf(0.5 - 1 / t), abs=0.01)
+
+
 @pytest.mark.slow
 def test_two_populations_die_out_each_by_itself():
     solution = fp.solve(fp.Problem("dx = sqrt(x) dW1; dy = sqrt(y) dW2; x(0) = 1; y(0) = 0.5; 0 < t < 2"))
