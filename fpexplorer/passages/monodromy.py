@@ -14,6 +14,7 @@ from fpexplorer.passages.stops import NO_EXIT
 from fpexplorer.work import checkpoint
 
 PAIR_SECONDS = 3e-8  # nominal, for a step and a pair of nodes
+FIRST_STEPS = np.linspace(0, 1, 9)[1:] ** 2  # their ends, as shares of the two even steps that they replace
 NO_END = -1
 
 
@@ -70,16 +71,17 @@ def _exits_of_ends(mesh: Mesh) -> np.ndarray:
 
 
 def _goals(mesh: Mesh, level: int, period: float) -> np.ndarray:
-    """Where nothing varies, the steps are even in the root of the time since the switch, as what leaves is."""
+    """What leaves after a switch grows as the root of the time. The steps are even in that, at least at first."""
     if mesh.varies:
-        return goals_of(mesh, level)
+        goals = goals_of(mesh, level)
+        return np.r_[mesh.span.first + (goals[1] - mesh.span.first) * FIRST_STEPS, goals[2:]]
     duration = np.ptp(mesh.span)
     steps = math.ceil(LEAST_STEPS * (duration / period) ** 0.5) * 2**level if mesh.to_exits.any() else 2 * 2**level
     return mesh.span.first + duration * np.linspace(0, 1, steps + 1)[1:] ** 2
 
 
 def monodromy(meshes: list[Mesh], level: int, period: float, spend: Callable[[float], None]) -> Monodromy:
-    """The spans of these meshes make up the cycle."""
+    """The spans of these meshes make up the cycle. Each ends in a switch, which may change nothing."""
     onward = np.eye(len(meshes[0].kept(meshes[0].nodes)))
     times = []
     outlets = []
@@ -97,11 +99,10 @@ def monodromy(meshes: list[Mesh], level: int, period: float, spend: Callable[[fl
             ends = 2 * index + np.arange(2)
             outlets.append(Outlets(0 * ends + len(times) - 1, _exits_of_ends(mesh), ends, 0.0 * ends))
             times.append(float(later))
-        if len(meshes) > 1:
-            carried, taken, at_once = _switch(mesh, meshes[(index + 1) % len(meshes)], len(times) - 1)
-            leaving.append(onward @ taken)
-            outlets.append(at_once)
-            onward = onward @ carried
-    times[len(times) - (len(meshes) == 1) :] = [times[0] + period]
+        carried, taken, at_once = _switch(mesh, meshes[(index + 1) % len(meshes)], len(times) - 1)
+        leaving.append(onward @ taken)
+        outlets.append(at_once)
+        onward = onward @ carried
+    times.append(times[0] + period)
     joined = Outlets(*map(np.concatenate, zip(*outlets, strict=True)))
     return Monodromy(np.array(times), joined, onward, np.concatenate(leaving, 1), entering)

@@ -92,6 +92,8 @@ def test_a_wall_that_swings_with_the_well_is_met_where_it_is():
         ("dx = (0.3 sign(sin(2 t)) - x) dt + 0.5 dW", STRIP),
         ("dx = cos(2 t) dt + dW", {"stop": "x > 1 + cos(4 t)/3"}),
         ("dx = -x dt + 0.6 dW", {"stop": "x > 1 and mod(t, 2.05) < 1"}),  # a switch falls on t_end
+        ("dx = -x dt + 0.6 dW", {"domain": absorbing(high="0.8 + mod(t, 2.05)/3")}),  # and it is the only one
+        ("dx = -x dt + 0.6 dW", {"stop": "x^3 < -2 or (x > 1 and sin(2 t) > 0)"}),
         ("dx = -x dt + 0.6 dW", {"domain": absorbing(low=-1.3, high="1.2 + 0.3 sign(sin(2 t))")}),
     ],
 )

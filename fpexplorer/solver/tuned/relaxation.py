@@ -21,11 +21,9 @@ LONGEST_STEP = {1: 1e7, 2: 1e4}  # by dimension, likewise: beyond it, the mass t
 FIRST_FLOOR = {1: 1e-3, 2: 0.0}  # see `Trial.solve`; on a line the adversary reaches far into the tails
 FLOOR_DECAY = 0.3  # per step. A law with heavy tails keeps it, since they go farther than any mixture reaches
 WANTED_MOVE = 0.12  # the share of the mass that one step should move
-SETTLED_SHIFT = (
-    0.003  # of the law in one step, as a KS distance. Fresh waves keep stirring finer ripples than that sees
-)
+SETTLED_SHIFT = 0.003  # of the law in one step, as a KS distance, which overlooks the ripples that fresh waves stir
 QUICK_GROWTH = 10.0  # of the step, where the law is nearly right
-LAGGING_MOVE = {1: 3e-4, 2: 2e-3}  # likewise if a coefficient lags by a step, so that the steps converge slowly
+LAGGING_MOVE = {1: 3e-4, 2: 2e-3}  # of the mass, that counts as settled if a lagging coefficient slows the steps
 ITERATIONS = {1: 4, 2: 2}  # by dimension: on a line they are cheap
 POOR_FIT = 2e-3  # the adversary's squared misfit that is hopeless after one refit. After two, any that is not settled
 STEPS_PER_REFIT = 6
