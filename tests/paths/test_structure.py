@@ -100,8 +100,9 @@ def test_a_point_from_which_newtons_steps_crawl_along_a_valley_is_no_well():
 
 
 @pytest.mark.slow
-def test_two_thin_valleys_get_their_shares_from_the_log_density():
-    solution = fp.solve(fp.Problem(VALLEYS))
+@pytest.mark.parametrize("seed", [0, 3])
+def test_two_thin_valleys_get_their_shares_from_the_log_density(seed):
+    solution = fp.solve(fp.Problem(VALLEYS), seed=seed)
     x, y = solution.even_sample(2**15).T
     assert ks(2 * (y - x * x), boltzmann(lambda u: -20 * (u * u - 1) ** 2 - u / 2, -2, 2)) < 0.02
     assert solution.check().reference == "exact"

@@ -24,7 +24,7 @@ from fpexplorer.solver.tuned.task import Task, even_normals
 from fpexplorer.work import checkpoint
 
 CELLS = 32
-MOST_CELLS = 128  # where fewer cover the cloud poorly, as in a thin, curved valley
+FURTHER_ROUNDS = 2  # in one or two variables, where they are cheap
 MOST_DIMENSIONS = 24
 NODES = (3, 5)  # of the two rules on each piece of a line
 PIECES = 64  # of a line between groups, at first
@@ -89,21 +89,24 @@ def rebalanced(equation: Equation, x: Tensor, count: int, random: torch.Generato
 
     domain = equation.domain
     folds = replace(domain, boundaries=tuple(b for b in domain.boundaries if b.samples is not Samples.LOGARITHMIC))
-    u = _resampled(slope_in_chart if chart.logarithmic.any() else slope, folds, chart(x), count, random, CELLS)
+    u = _resampled(slope_in_chart if chart.logarithmic.any() else slope, folds, chart(x), count, random, FURTHER_ROUNDS)
     return None if u is None else chart.inverse(u)
 
 
 def _resampled(
-    slope: Slope, domain: Domain, x: Tensor, count: int, random: torch.Generator, size: int
+    slope: Slope, domain: Domain, x: Tensor, count: int, random: torch.Generator, rounds: int
 ) -> Tensor | None:
-    """By importance sampling from a Gaussian on each of `size` groups of the cloud."""
+    """By importance sampling from a Gaussian on each group of the cloud. If that is poor, more `rounds` follow.
+
+    Each starts from the points of the last, and so reaches farther along a valley than the paths have come.
+    """
     n = len(x)
     centre, spread = clouds.centre_and_spread(x, domain)
     unit = clouds.positive(spread, centre)
     # A small group of strays would give a line a start so low that its integral has no digits left.
-    gaussians = groups.as_mixture((x - centre) / unit, size, random, widening=1 + 2 * WIDENING / n, even=True)
+    gaussians = groups.as_mixture((x - centre) / unit, CELLS, random, widening=1 + 2 * WIDENING / n, even=True)
     gaussians = replace(gaussians, log_weights=torch.zeros_like(gaussians.log_weights))  # each proposes as many points
-    each = count * (4 if n <= 2 else 8) // size
+    each = count * (4 if n <= 2 else 8) // CELLS
     proposals = (gaussians.means + gaussians.roots @ even_normals(n, each))[0].transpose(0, 1).flatten(1)
     log_proposal = clustering.log_densities(gaussians, proposals[None])
     points = centre + unit * proposals
@@ -111,7 +114,7 @@ def _resampled(
     hubs = x[:, torch.cdist(gaussians.means[0, :, :, 0], ((x - centre) / unit).T).argmin(1)]
     own_hubs = hubs.repeat_interleave(each, 1)
     inside = domain.contains(points)
-    levels = torch.stack([_rise(slope, hub[:, None], hubs, PIECES) for hub in hubs.T[:: size // ORIGINS]])
+    levels = torch.stack([_rise(slope, hub[:, None], hubs, PIECES) for hub in hubs.T[:: CELLS // ORIGINS]])
     levels = (levels - levels[:, :1]).nanmedian(0).values  # a line may pass a point where the slope is singular
     heights = levels.repeat_interleave(each) + _rise(slope, own_hubs, points.where(inside, own_hubs), floor=NEGLIGIBLE)
     # Both rules can miss a narrow ridge, and one such point would outweigh all others.
@@ -122,12 +125,12 @@ def _resampled(
     if heights.isnan().double().mean() > UNKNOWN_SHARE:
         return None
     weights = (heights - log_proposal).nan_to_num(-torch.inf).where(inside, -torch.inf).softmax(0)
-    if not 1 / weights.square().sum() > LEAST_EFFICIENCY * count:
-        can_refine = size < MOST_CELLS and n <= 2 and x.shape[1] >= MOST_CELLS * groups.LEAST_SIZE
-        return _resampled(slope, domain, x, count, random, MOST_CELLS) if can_refine else None
     order = points[0].argsort()  # on a line, the picks are then the law's own quantiles
-    picks = order[cells.systematic_picks(weights[order], count, random)]
-    return points[:, picks[torch.randperm(count, generator=random)]]
+    picks = order[cells.systematic_picks(weights[order].nan_to_num(1), count, random)]
+    picked = points[:, picks[torch.randperm(count, generator=random)]]
+    if 1 / weights.square().sum() > LEAST_EFFICIENCY * count:
+        return picked
+    return _resampled(slope, domain, picked, count, random, rounds - 1) if rounds and n <= 2 else None
 
 
 def _wells_of(mixture: Mixture) -> Tensor:
