@@ -10,6 +10,7 @@ from fpexplorer.passages.law import PassageLaw, Rate
 from fpexplorer.passages.periodic import Periodic
 from fpexplorer.passages.simulated import Passages
 from fpexplorer.paths.exits import require_start
+from fpexplorer.paths.forcing import is_forced
 from fpexplorer.problem.evaluation.equation import Equation
 from fpexplorer.work import found_once
 
@@ -20,7 +21,7 @@ MOST_CUTS = 10
 def _shortened(equation: Equation) -> Equation:
     """Switches and pulses are looked for at a few thousand times, which a needlessly late t_end would spread thin."""
     shortest = equation
-    if equation.t_end and (equation.mentions_time or equation.stop_moves or equation.domain.moves):
+    if equation.t_end and is_forced(equation):
         for cuts in range(1, MOST_CUTS + 1):
             shorter = equation.until(equation.t_end / SHORTER**cuts)
             with suppress(Unsuited):

@@ -18,10 +18,15 @@ MOST_ENTRIES = 2048
 FEW_LANDINGS = 4  # show the sizes and the rate of a term's jumps
 
 
+def is_forced(equation: Equation) -> bool:
+    """Whether a coefficient or an exit may change in time."""
+    return equation.mentions_time or equation.stop_moves or equation.model.domain.moves
+
+
 @lru_cache(maxsize=4)  # a solve and its check ask several times
 def abrupt_times(equation: Equation) -> np.ndarray:
     """Times between which every coefficient and exit is nearly straight. There are none for a gentle forcing."""
-    if not equation.t_end or not (equation.mentions_time or equation.stop_moves or equation.model.domain.moves):
+    if not (equation.t_end and is_forced(equation)):
         return np.zeros(0)
     with torch.device("cpu"):  # whatever device the training runs on
         return _scanned(equation, equation.t_end)

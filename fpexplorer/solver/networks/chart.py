@@ -25,6 +25,11 @@ LONG_TAIL = 3.3  # that depth in interquartile ranges; it is 2.3 for a Gaussian,
 CROWDED_SCALE = 1.5  # over which that logarithm stays straight
 
 
+def _closest_to(walls: Tensor) -> Tensor:
+    """The least distances from these walls that numbers can hold."""
+    return (ROUNDING * walls.abs()).clamp(min=CLOSEST)
+
+
 def _asinh(z: Tensor) -> Tensor:
     """torch's own is not vectorised, and takes three times as long."""
     sign = z.new_ones(()).copysign(z.detach())
@@ -77,9 +82,9 @@ class Chart:
     def mirrored_in(self, variables: Tensor) -> "Chart":
         """With mirrors in the place of these variables' logarithms."""
         changed = variables & self.logarithmic
-        low = self.log_low.maximum(self.fold_low).where(changed, self.fold_low)
-        high = self.log_high.minimum(self.fold_high).where(changed, self.fold_high)
-        return replace(self.straight_in(changed), fold_low=low, fold_high=high)
+        low, high = self.walls
+        folds = {"fold_low": low.where(changed, self.fold_low), "fold_high": high.where(changed, self.fold_high)}
+        return replace(self.straight_in(changed), **folds)
 
     def with_tails_of(self, u: Tensor, evolving: bool) -> "Chart":
         """It pulls in a cloud's heavy tails, and the logarithm's long tail where much mass crowds against a wall."""
@@ -121,9 +126,7 @@ class Chart:
 
     @cached_property
     def _closest(self) -> tuple[Tensor, Tensor]:
-        """The least distances from the lower and the upper walls that numbers can hold."""
-        low, high = ((ROUNDING * wall.abs()).clamp(min=CLOSEST) for wall in (self.log_low, self.log_high))
-        return low, high
+        return _closest_to(self.log_low), _closest_to(self.log_high)
 
     @cached_property
     def _log_walls(self) -> list[tuple[int, Tensor, Tensor]]:
@@ -144,7 +147,7 @@ class Chart:
     def on_walls(self, x: Tensor) -> Tensor | None:
         """For each entry, the side of the wall on which it lies, or 0. None if no entry does."""
         sides = [
-            side * ((x - at).abs() < ON_THE_WALL * (ROUNDING * at.abs()).clamp(min=CLOSEST))
+            side * ((x - at).abs() < ON_THE_WALL * _closest_to(at))
             for side, at in zip((LOW, HIGH), self.walls, strict=True)
             if at.isfinite().any()
         ]
